@@ -1,0 +1,90 @@
+"""elpd_loo and its error as quadratic forms in the noise, without an n × n matrix.
+
+With V = diag 1/(1 - h), W = diag 1/(1 + h) and ρ the mean of the data less their prior mean,
+
+    elpd_loo:         Q = -R V R / 2,      ℓ = -R V R ρ
+    elpd_loo - elpd:  Q + S W S / 2,       ℓ - S W R ρ
+"""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from . import Array
+from .linear import Fit
+from .subspace import HIGH_LEVERAGE, residual_columns, row_dots
+
+
+@dataclass(frozen=True)
+class Form:
+    """ε'Qε + ℓ'ε, with Q = diag(diagonal) + left @ right.T + right @ left.T.
+
+    ``linear`` estimates ℓ without bias. Row j of ``slope`` is its change per unit of noise along
+    basis vector j of the mean design.
+    """
+
+    diagonal: Array
+    left: Array
+    right: Array
+    linear: Array
+    slope: Array
+
+    def minus(self, other: "Form", ratio: float) -> "Form":
+        """This form less another, whose noise is ``ratio`` times this one's."""
+        return Form(
+            self.diagonal - ratio**2 * other.diagonal,
+            np.hstack([self.left, other.left]),
+            np.hstack([self.right, -(ratio**2) * other.right]),
+            self.linear - ratio * other.linear,
+            self.slope - ratio**2 * other.slope,
+        )
+
+    def q(self) -> Array:
+        """diag Q."""
+        return self.diagonal + 2 * row_dots(self.left, self.right)
+
+    def trace_of_square(self) -> float:
+        """tr Q²."""
+        left, right = self.left, self.right
+        cross = left.T @ right
+        low_rank = 2 * np.sum(cross * cross.T) + 2 * np.sum((left.T @ left) * (right.T @ right))
+        return float(self.diagonal @ (2 * self.q() - self.diagonal) + low_rank)
+
+
+def forms(fit: Fit, design: Array, noise: Array, variance: Array) -> tuple[Form, Form, Array]:
+    """The forms of elpd_loo and of its error, and an unbiased estimate of that error's mean.
+
+    ``design`` is a basis of the mean design, ``noise`` the data's residual from it, and
+    ``variance`` an unbiased estimate of σ².
+    """
+    basis, shrunk, slack = fit.basis, fit.shrunk, fit.residuals.slack
+    w = 1 / (2 - slack)
+
+    # Where h is near 1, V is huge and R tiny: those rows enter R V R as explicit columns.
+    high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
+    explicit = residual_columns(shrunk, basis, high) / np.sqrt(slack[high])
+    v = 1 / slack
+    v[high] = 0
+
+    def linear_terms(x: Array) -> tuple[Array, Array]:
+        loo = fit.smooth(v * x) - v * x - (x[..., high] / np.sqrt(slack[high])) @ explicit.T
+        return loo, loo - fit.smooth(w * x)
+
+    def sandwich(weight: Array) -> Array:
+        return basis @ (shrunk.T @ (weight[:, None] * shrunk))
+
+    misfit = fit.residuals.residual - noise  # R ρ, with ρ estimated within the mean design
+    directions = design.T - fit.smooth(design.T)
+    linear, slope = linear_terms(misfit), linear_terms(directions)
+
+    left = np.hstack([basis, explicit])
+    right = np.hstack([v[:, None] * shrunk / 2 - sandwich(v) / 4, -explicit / 4])
+    loo = Form(-v / 2, left, right, linear[0], slope[0])
+    right = right + np.hstack([sandwich(w) / 4, np.zeros_like(explicit)])
+    error = Form(-v / 2, left, right, linear[1], slope[1])
+
+    # bias = ρ'Gρ + σ²(tr Q + tr W / 2) + Σ log(1 - h²) / 2, with G = -R diag(h / (1 - h²)) R
+    g = -(1 - slack) * w / slack
+    per_variance = np.sum(error.q() + w / 2) - np.sum(directions**2 @ g)
+    bias = misfit**2 @ g + variance * per_variance + 0.5 * np.sum(np.log(slack / w))
+    return loo, error, bias

@@ -1,0 +1,194 @@
+"""Exact LOO of a Gaussian linear model whose scales are known.
+
+Rows are divided by their noise sd. S is the smoother that takes the data, less their prior
+mean, to the posterior mean; h = diag S and R = I - S. The observations lie along the last
+axis, so that one call serves many data sets or many values of the scales.
+"""
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+from scipy import linalg
+
+from . import EPS, LOG_2PI, Array
+from .subspace import HIGH_LEVERAGE, equilibrate, residual_columns, rounding, row_dots, span
+
+
+class ImproperError(ValueError):
+    """The other observations say nothing about the mean of these rows."""
+
+    def __init__(self, rows: np.ndarray) -> None:
+        super().__init__(rows)
+        self.rows = rows
+
+
+@dataclass(frozen=True)
+class Gaussian:
+    """y = mean + design @ b + sigma * noise, with a zero-mean prior on b.
+
+    ``root`` holds the prior sds (inf where flat), or is a matrix root of the prior covariance.
+    """
+
+    mean: Array
+    design: Array
+    root: Array
+    sigma: Array
+
+    @property
+    def flat(self) -> np.ndarray:
+        """Which coefficients have a flat prior."""
+        return np.isinf(self.root).reshape(len(self.root), -1).any(axis=1)
+
+    @property
+    def loadings(self) -> Array:
+        """The columns that multiply standard normal coefficients; zero where flat."""
+        if self.root.ndim == 2:
+            return self.design @ self.root
+        return self.design * np.where(self.flat, 0.0, self.root)
+
+    def take(self, rows: np.ndarray) -> "Gaussian":
+        """The model of the chosen rows."""
+        return Gaussian(self.mean[rows], self.design[rows], self.root, self.sigma[rows])
+
+
+class Residuals(NamedTuple):
+    """All that the pointwise densities depend on."""
+
+    residual: Array  # R r
+    slack: Array  # 1 - h
+    sigma: Array
+
+    @property
+    def _normaliser(self) -> Array:
+        return -0.5 * LOG_2PI - np.log(self.sigma)
+
+    def log_loo(self) -> Array:
+        """log p(y_i | y_-i)."""
+        return self._normaliser + 0.5 * (np.log(self.slack) - self.residual**2 / self.slack)
+
+    def log_predictive(self) -> Array:
+        """log p(y_i | y)."""
+        variance = 2 - self.slack
+        return self._normaliser - 0.5 * (np.log(variance) + self.residual**2 / variance)
+
+    def mean_log_likelihood(self) -> Array:
+        """The posterior mean of log p(y_i | b)."""
+        return self._normaliser - 0.5 * (self.residual**2 + 1 - self.slack)
+
+
+@dataclass(frozen=True)
+class Fit:
+    """A model conditioned on its data, with S = shrunk @ basis.T."""
+
+    model: Gaussian
+    residuals: Residuals
+    basis: Array
+    shrunk: Array
+
+    def smooth(self, x: Array) -> Array:
+        """S x, along the last axis."""
+        return (x @ self.basis) @ self.shrunk.T
+
+
+class Reduction:
+    """The data split into a part in the design's column space and a remainder.
+
+    The split costs O(np²) and does not depend on the scales. In an orthonormal basis U of that
+    space, flat columns first, the rest has covariance I + T T', and R = I - U U' + W W' with
+    W = U chol(I + T T')⁻¹. Only QR is used: normal equations would square the condition number.
+    """
+
+    def __init__(self, y: Array, model: Gaussian) -> None:
+        self.model = model
+        self._factorise()
+        self._project(y)
+
+    def _factorise(self) -> None:
+        sigma, flat = self.model.sigma[:, None], self.model.flat
+        unweighted, self.condition = span(equilibrate(self.model.design[:, flat]))
+        flat_basis, flat_triangle = np.linalg.qr(unweighted / sigma)
+        self.n_flat = flat_basis.shape[1]
+        self.log_volume = np.log(sigma).sum() + np.log(np.abs(np.diag(flat_triangle))).sum()
+
+        # Pivoting takes the widest directions first, so a wide prior cannot swamp a narrow one.
+        loadings = self.model.loadings / sigma
+        widest = 2 * np.sqrt(len(sigma)) * np.abs(loadings).max() + 1
+        stacked = np.hstack([widest * flat_basis, loadings])
+        basis, triangle, order = linalg.qr(stacked, mode="economic", pivoting=True)
+        # A wide prior would magnify the rounding left by collinear columns.
+        triangle[np.abs(triangle) < rounding(basis) / 10 * np.abs(triangle).max(axis=0)] = 0
+        size = self.n_flat + np.count_nonzero(~flat)
+        self.basis = basis[:, :size]
+        self.triangle = triangle[self.n_flat : size, np.argsort(order)[self.n_flat :]]
+
+    def _project(self, y: Array) -> None:
+        basis, model = self.basis, self.model
+
+        def split(x: Array) -> tuple[Array, Array]:
+            inside = x @ basis
+            return inside, x - inside @ basis.T
+
+        # A common level is projected apart, with its rounding removed, so it costs no digits.
+        level = (y - model.mean)[..., [model.sigma.argmin()]]
+        inside, remainder = split((y - (model.mean + level)) / model.sigma)
+        ones_inside, ones_outside = split(1 / model.sigma)
+        negligible = rounding(basis) * linalg.norm(1 / model.sigma)
+        inside += level * np.where(np.abs(ones_inside) > negligible, ones_inside, 0)
+        if linalg.norm(ones_outside) > negligible:
+            remainder += level * ones_outside
+
+        slack = 1 - row_dots(basis, basis)
+        high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
+        columns = residual_columns(basis, basis, high)
+        slack[high] = row_dots(columns.T, columns.T)
+        remainder[..., high] = remainder @ columns
+        self.inside, self.remainder, self.slack = inside[..., self.n_flat :], remainder, slack
+
+    def inverse_root(self, spread: Array) -> Array:
+        """chol(I + T T')⁻¹, with each column of T multiplied by its entry of ``spread``."""
+        scaled = spread[..., :, None] * self.triangle.T
+        size = len(self.triangle)
+        identity = np.broadcast_to(np.eye(size), (*scaled.shape[:-2], size, size))
+        return np.linalg.inv(np.linalg.qr(np.concatenate([scaled, identity], -2), mode="r"))
+
+    def condition_on(self, inverse: Array, noise: Array) -> tuple[Array, Residuals]:
+        """log p(y) up to a constant, and the residuals, with sigma multiplied by ``noise``."""
+        basis = self.basis[:, self.n_flat :]
+        white = np.einsum("...i,...ij->...j", self.inside, inverse)
+        residual = self.remainder + np.einsum("...ij,...j->...i", inverse, white) @ basis.T
+        factor = basis @ inverse
+        log_evidence = (
+            np.log(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))).sum(axis=-1)
+            - self.log_volume
+            - (len(basis) - self.n_flat) * np.log(noise)
+            - 0.5 * (row_dots(self.remainder, self.remainder) + row_dots(white, white)) / noise**2
+        )
+        noise = noise[..., None]
+        slack = self.slack + row_dots(factor, factor)
+        return log_evidence, Residuals(residual / noise, slack, noise * self.model.sigma)
+
+
+def fit(y: Array, model: Gaussian) -> Fit:
+    """Condition the model on y, in O(np²)."""
+    reduction = Reduction(y, model)
+    inverse = reduction.inverse_root(np.ones(reduction.triangle.shape[1]))
+    _, residuals = reduction.condition_on(inverse, np.array(1.0))
+    undetermined = np.sqrt(residuals.slack) < max(1e-10, 100 * EPS * reduction.condition)
+    if undetermined.any():
+        raise ImproperError(np.flatnonzero(undetermined))
+    shrinkage = np.eye(reduction.basis.shape[1])
+    shrinkage[reduction.n_flat :, reduction.n_flat :] -= inverse @ inverse.T
+    return Fit(model, residuals, reduction.basis, reduction.basis @ shrinkage)
+
+
+def same_predictions(a: Fit, b: Fit) -> bool:
+    """Whether two fits predict alike, to rounding, whatever the data."""
+    probe = np.random.default_rng(0).standard_normal(len(a.basis))
+    pairs = (
+        (a.model.sigma / b.model.sigma, 1.0),
+        (a.residuals.residual, b.residuals.residual),
+        (a.residuals.slack / b.residuals.slack, 1.0),
+        (a.smooth(probe), b.smooth(probe)),
+    )
+    return all(np.allclose(x, y, rtol=1e-12, atol=1e-12) for x, y in pairs)
