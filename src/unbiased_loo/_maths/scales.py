@@ -1,0 +1,133 @@
+"""Exact LOO of a Gaussian linear model with unknown scales θ.
+
+Given θ the model has a closed form, and 1 / p(y_i | y_-i) = E[1 / p(y_i | y_-i, θ) | y].
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import special
+
+from . import Array
+from .linear import Gaussian, Reduction, Residuals, fit
+from .quadrature import DivergenceError, Integrand, integrate
+
+TYPICAL_NODES = {1: 300, 2: 3_000, 3: 15_000}
+
+
+class Factors(NamedTuple):
+    """The scales' effect at each node, a row per node."""
+
+    log_prior: Array
+    spread: Array  # multiplies the prior sds; a column per coefficient, or one for all
+    noise: Array  # multiplies sigma; a column per observation, or one for all
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """A model whose sds are those of ``base`` times functions of ``size`` real variables."""
+
+    base: Gaussian
+    size: int
+    factors: Callable[[Array], Factors]
+
+    @property
+    def work(self) -> float:
+        """A rough count of the operations that `marginalise` takes."""
+        n, p = self.base.design.shape
+        rank = min(n, p)
+        return TYPICAL_NODES[self.size] * (2.0 * (n + p + 2 * rank) * rank**2 + 200.0 * n)
+
+
+class Marginal(NamedTuple):
+    """Pointwise terms with the scales integrated out."""
+
+    log_loo: Array
+    log_predictive: Array
+    mean_log_likelihood: Array
+    plug_in: Gaussian  # with each variance at its posterior mean
+    error: float
+
+
+def with_noise_prior(base: Gaussian, prior: Any) -> Mixture:
+    """The model with sigma multiplied by a draw from a frozen SciPy distribution."""
+    low, high = prior.support()
+    typical = prior.median() - low
+
+    def factors(nodes: Array) -> Factors:
+        t = nodes[:, 0]
+        if np.isinf(high):
+            sigma, log_slope = low + typical * np.exp(t), t
+        else:
+            sigma = low + (high - low) * special.expit(t)
+            log_slope = special.log_expit(t) + special.log_expit(-t)
+        # Rounding can put a far node on the boundary, where the density may be infinite.
+        sigma = np.clip(sigma, np.nextafter(low, high), np.nextafter(high, low))
+        noise = sigma[:, None] / typical
+        return Factors(prior.logpdf(sigma) + log_slope, np.ones_like(noise), noise)
+
+    return Mixture(replace(base, sigma=typical * base.sigma), 1, factors)
+
+
+def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Marginal:
+    """Integrate the scales out. ``on_nodes`` is told of each batch of nodes done."""
+    base, n = model.base, len(y)
+    fit(y, replace(base, root=_tame(base)))  # fails if a flat prior leaves a posterior improper
+    shared = Reduction(y, base)
+    width = shared.triangle.shape[1]
+
+    def condition(nodes: Array) -> tuple[Array, Residuals, Factors]:
+        factors = model.factors(nodes)
+        noise = factors.noise[:, 0]
+        spread, pattern = factors.spread / noise[:, None], factors.noise / noise[:, None]
+        usable = np.isfinite(factors.log_prior) & (spread < 1e120).all(axis=1)
+        usable &= ((pattern > 1e-120) & (pattern < 1e120)).all(axis=1)
+        spread[~usable], pattern[~usable] = 1, 1
+        spread = np.broadcast_to(spread, (len(nodes), width))
+
+        log_joint, parts = np.empty(len(nodes)), np.empty((3, len(nodes), n))
+        for rows in _equal_rows(pattern):
+            reduction, sigma = shared, pattern[rows[0]]
+            if np.ptp(sigma) > 1e-13:
+                reduction = Reduction(y, replace(base, sigma=base.sigma * sigma))
+            inverse = reduction.inverse_root(spread[rows])
+            log_joint[rows], parts[:, rows] = reduction.condition_on(inverse, noise[rows])
+        log_joint += factors.log_prior
+        log_joint[~usable | np.isnan(log_joint)] = -np.inf
+        return log_joint, Residuals(*parts), factors
+
+    def terms(nodes: Array) -> tuple[Array, Array]:
+        log_joint, residuals, factors = condition(nodes)
+        logs = np.hstack([np.zeros((len(nodes), 1)), -residuals.log_loo(), residuals.log_predictive()])
+        logs += log_joint[:, None]
+        # Without y_i the joint density is a difference, which has no digits left beyond this.
+        lost = ~(np.abs(log_joint) < 1e13)
+        if (lost & np.isfinite(log_joint) & (logs.max(axis=1) > 1e-9 * log_joint)).any():
+            raise DivergenceError
+        logs[lost] = -np.inf
+        values = residuals.mean_log_likelihood(), factors.spread**2, factors.noise**2
+        sizes = n, width, n
+        wide = [np.broadcast_to(x, (len(nodes), k)) for x, k in zip(values, sizes, strict=True)]
+        return np.fmax(logs, -np.inf), np.hstack(wide)
+
+    batch = max(1, 2**19 // ((n + width) * (len(shared.triangle) + 4)))
+    with np.errstate(all="ignore"):  # far nodes overflow, and get no weight
+        integrand = Integrand(lambda nodes: condition(nodes)[0], terms, batch)
+        logs, means, error = integrate(integrand, model.size, on_nodes)
+    mean_log_likelihood, spread, noise = np.split(means, [n, n + width])
+    plug_in = replace(base, root=base.root * np.sqrt(spread), sigma=base.sigma * np.sqrt(noise))
+    return Marginal(-logs[:n], logs[n:], mean_log_likelihood, plug_in, error)
+
+
+def _tame(model: Gaussian) -> Array:
+    """The prior with every proper part at zero, which keeps just what makes it improper."""
+    return np.where(np.isinf(model.root), np.inf, 0.0)
+
+
+def _equal_rows(matrix: Array) -> list[list[int]]:
+    groups: dict[bytes, list[int]] = {}
+    for i, row in enumerate(np.round(np.log(matrix), 13)):
+        groups.setdefault(row.tobytes(), []).append(i)
+    return list(groups.values())
