@@ -28,7 +28,9 @@ class Pivot(NamedTuple):
     dof: float
     noise_dof: Array
 
-    def bounds(self, estimate: Array | float, se: Array | float, prob: float) -> tuple[Array, Array]:
+    def bounds(
+        self, estimate: Array | float, se: Array | float, prob: float
+    ) -> tuple[Array, Array]:
         """The central interval, widened to hold the naive one, ``estimate ± z se``."""
         tail = (1 - prob) / 2
         low, median, high = (

@@ -131,12 +131,16 @@ class Reduction:
 
         # A common level is projected apart, with its rounding removed, so it costs no digits.
         level = (y - model.mean)[..., [model.sigma.argmin()]]
-        inside, remainder = split((y - (model.mean + level)) / model.sigma)
+        centred = (y - (model.mean + level)) / model.sigma
+        inside, remainder = split(centred)
         ones_inside, ones_outside = split(1 / model.sigma)
         negligible = rounding(basis) * linalg.norm(1 / model.sigma)
         inside += level * np.where(np.abs(ones_inside) > negligible, ones_inside, 0)
         if linalg.norm(ones_outside) > negligible:
             remainder += level * ones_outside
+        # A perfect fit must stay one, or an unknown sigma would be fitted to the rounding.
+        error = rounding(basis) * _largest(centred) + 2 * EPS * _largest(y / model.sigma)
+        remainder *= _largest(remainder) > error
 
         slack = 1 - row_dots(basis, basis)
         high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
@@ -169,6 +173,10 @@ class Reduction:
         return log_evidence, Residuals(residual / noise, slack, noise * self.model.sigma)
 
 
+def _largest(x: Array) -> Array:
+    return np.abs(x).max(axis=-1, keepdims=True)
+
+
 def fit(y: Array, model: Gaussian) -> Fit:
     """Condition the model on y, in O(np²)."""
     reduction = Reduction(y, model)
@@ -192,3 +200,14 @@ def same_predictions(a: Fit, b: Fit) -> bool:
         (a.smooth(probe), b.smooth(probe)),
     )
     return all(np.allclose(x, y, rtol=1e-12, atol=1e-12) for x, y in pairs)
+
+
+def coefficients(y: Array, model: Gaussian) -> tuple[Array, Array]:
+    """The posterior mean and sd of each coefficient, less its prior mean."""
+    root = model.root if model.root.ndim == 2 else np.diag(np.where(model.flat, 1.0, model.root))
+    data = model.design @ root / model.sigma[:, None]
+    stacked = np.vstack([data, np.eye(len(root))[~model.flat]])
+    lengths = np.linalg.norm(stacked, axis=0)
+    lengths[lengths == 0] = 1
+    spread = (root / lengths) @ np.linalg.pinv(stacked / lengths)
+    return spread[:, : len(y)] @ ((y - model.mean) / model.sigma), np.linalg.norm(spread, axis=1)

@@ -133,9 +133,7 @@ def batch(y: Array, sigma: float, prior_sd: float, prior_mean: float) -> Array:
     return out
 
 
-def true_moments(
-    k: Shrinkage, mean: float, k2: float, k3: float, k4: float
-) -> tuple[float, float]:
+def true_moments(k: Shrinkage, mean: float, k2: float, k3: float, k4: float) -> tuple[float, float]:
     """Var(elpd_i) and Cov(elpd_i, elpd_j), for data with this mean and these cumulants."""
     # elpd_i = -x_i² / 2v + constant, where x_i = pull + ε_i - c Σ ε_j over the other j.
     n, c, pull = k.n, k.h * k.v, k.s * mean

@@ -100,7 +100,9 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
 
     def terms(nodes: Array) -> tuple[Array, Array]:
         log_joint, residuals, factors = condition(nodes)
-        logs = np.hstack([np.zeros((len(nodes), 1)), -residuals.log_loo(), residuals.log_predictive()])
+        logs = np.hstack(
+            [np.zeros((len(nodes), 1)), -residuals.log_loo(), residuals.log_predictive()]
+        )
         logs += log_joint[:, None]
         # Without y_i the joint density is a difference, which has no digits left beyond this.
         lost = ~(np.abs(log_joint) < 1e13)

@@ -1,0 +1,105 @@
+"""Store a model's settings beside its data."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import _arviz
+from ._labels import storable
+from ._maths.linear import Gaussian
+from ._maths.scales import Mixture
+from ._models import LinearModel, NormalMean
+from ._readers.observations import is_container, open_if_path
+from ._readers.problem import Problem, read, settings_by_row
+from ._readers.settings import STANDARDISED_ATTR, with_settings
+
+
+def attach(data: Any, model: Any) -> Any:
+    """Copy the data, with the model's settings in ``constant_data``.
+
+    `loo`, `check_psis`, `compare` and the command then need no model, also after the copy has
+    been saved as netCDF. Settings attached earlier are replaced. A variable of your own that
+    has a setting's name and another value is kept as ``original_<name>``.
+
+    Parameters
+    ----------
+    data : InferenceData, DataTree, path, DataArray, Series or array-like
+        The observations, or a fit that holds them. It is not changed.
+    model : NormalMean, LinearModel, pymc.Model or bambi.Model
+        A model whose scales are all known.
+
+    Returns
+    -------
+    InferenceData or DataTree
+        Of the same type as ``data``, or else the installed ArviZ's own.
+
+    Examples
+    --------
+    >>> import unbiased_loo as ul
+    >>> idata = ul.attach([1, 2, 4, 7, -3], ul.NormalMean(sigma=1.2, prior_sd=2))
+    >>> round(ul.loo(idata).elpd, 2)
+    -29.46
+    """
+    if model is None:
+        raise TypeError("attach needs a model to store, such as ul.NormalMean(...), got None.")
+    opened = open_if_path(data)
+    problem = _first_that_fits(opened, model)
+    if isinstance(problem.model, Mixture):
+        raise ValueError(
+            f"Only known scales can be stored, but got {problem.description}. Pass this model to "
+            "each call instead, as in ul.loo(data, model)."
+        )
+    container = problem.container
+    if container is None:
+        container = _arviz.container_of(
+            {"observed_data": storable(problem.observations.to_dataset())}
+        )
+    elif opened is not data:
+        groups = {name: node.to_dataset() for name, node in container.children.items()}
+        container = _arviz.container_of(groups)
+        container.attrs = opened.attrs
+    return with_settings(container, _settings(model, problem))
+
+
+def _first_that_fits(data: Any, model: Any) -> Problem:
+    """The settings name no variable, so any observed one with the right rows will do."""
+    names = list(_arviz.group(data, "observed_data") or ()) if is_container(data) else []
+    errors = []
+    for name in names or [None]:
+        try:
+            return read(data, model, None if name is None else str(name))
+        except ValueError as error:
+            errors.append(error)
+    raise errors[0]
+
+
+def _settings(model: Any, problem: Problem) -> dict[str, xr.DataArray]:
+    if isinstance(model, NormalMean):
+        return {name: xr.DataArray(value) for name, value in vars(model).items()}
+    observations, attrs = problem.observations, {}
+    if not isinstance(model, LinearModel):
+        assert isinstance(problem.model, Gaussian)
+        graph, attrs = problem.model, {STANDARDISED_ATTR: 1}
+        model = LinearModel(graph.design, sigma=graph.sigma, prior_sd=graph.root, offset=graph.mean)
+
+    design = model._rows["X"]
+    labels = design.indexes.get(design.dims[-1])
+    columns = {} if labels is None else {"X_column": [str(label) for label in labels]}
+    rows = settings_by_row(model, observations, doubtful=problem.container is not None)
+    like = storable(observations.to_dataset(name="values"))["values"].reset_coords(drop=True)
+    settings = {}
+    for name in ("X", "sigma", "offset", "prior_sd", "prior_cov", "prior_mean"):
+        value = getattr(model, name)
+        if name == "X":
+            shaped = rows[name].reshape(*like.shape, -1)
+            coords = {**like.coords, **columns}
+            settings[name] = xr.DataArray(shaped, coords, (*like.dims, "X_column"), attrs=attrs)
+        elif name in rows:
+            settings[name] = like.copy(data=rows[name].reshape(like.shape))
+        elif value is not None:
+            dims = ("X_column", "X_column_bis")[: np.ndim(value)]
+            settings[name] = xr.DataArray(
+                value, dict.fromkeys(dims, columns["X_column"]) if columns else {}, dims
+            )
+    return settings

@@ -1,0 +1,86 @@
+"""Make sure that two results are on the same observations, and put them in one order."""
+
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from . import _arviz
+from ._labels import by_row
+from ._maths import Array
+from ._results import LooResult, Source
+
+
+def terms_of(result: Any, name: str) -> xr.DataArray:
+    """The pointwise terms of a result from ``ul.loo`` or ``az.loo``."""
+    if not isinstance(result, _arviz.ELPDData):
+        raise TypeError(f"{name} must be a result of ul.loo, got {type(result).__name__}.")
+    terms = _arviz.pointwise_terms(result)
+    if terms is None or result.scale != "log" or not np.isfinite(terms).all():
+        raise ValueError(
+            f"{name} must hold finite pointwise LOO terms on the log scale. Compute it with "
+            "pointwise=True, on all the observations."
+        )
+    return terms
+
+
+def source_of(result: Any) -> Source | None:
+    """What a result came from, unless it is ArviZ's own."""
+    return result._details.source if isinstance(result, LooResult) else None
+
+
+def same_response(a: Array, b: Array) -> bool:
+    """Whether two vectors hold the same observations, to rounding."""
+    return bool(np.abs(a - b).max() <= 1e-14 * np.abs(a).max())
+
+
+def pair(a: Any, b: Any, names: tuple[str, str]) -> np.ndarray:
+    """For each of a's observations, flattened, its position among b's."""
+    like, terms = terms_of(a, names[0]), terms_of(b, names[1])
+    both = f"{names[0]} and {names[1]}"
+    if like.size != terms.size:
+        raise ValueError(
+            f"{both} must be on the same observations, but have {like.size} and {terms.size}. "
+            "Fit both models to the same rows."
+        )
+    first, second = source_of(a), source_of(b)
+    as_given = np.arange(terms.size)
+    positions = terms.copy(data=as_given.reshape(terms.shape))
+    if like.ndim == 1 < terms.ndim:
+        positions = xr.DataArray(as_given)
+    if first is None or second is None:
+        return by_row(positions, like, names[1], doubtful=True).astype(int)
+
+    # The values settle whether default labels mean anything.
+    orders = [by_row(positions, like, names[1], doubtful=False).astype(int)]
+    if first.default_labels or second.default_labels:
+        orders.append(as_given)
+    for related in (_equal, _transformed):
+        for order in orders:
+            if related(first, second, order):
+                return order
+    raise ValueError(
+        f"{both} must be on the same observations, but their values differ or are in another "
+        "order. Give the observations labels, or put them in one order. If one response is a "
+        "transform of the other, pass its log_jacobian to ul.loo."
+    )
+
+
+def jacobian_of(source: Source) -> Array:
+    """The log-Jacobian terms, which are zero if none were given."""
+    return np.zeros_like(source.y) if source.log_jacobian is None else source.log_jacobian
+
+
+def _equal(a: Source, b: Source, order: np.ndarray) -> bool:
+    return same_response(a.y, b.y[order])
+
+
+def _transformed(a: Source, b: Source, order: np.ndarray) -> bool:
+    """Whether a Jacobian was given, and one response is monotone in the other or rescales it."""
+    if a.log_jacobian is None and b.log_jacobian is None:
+        return False
+    x, y = a.y, b.y[order]
+    with np.errstate(all="ignore"):
+        rescaled = np.allclose(y, x * np.exp(jacobian_of(b)[order] - jacobian_of(a)), 1e-9, 0)
+    monotone = any((np.diff(z[np.lexsort((z, x))]) >= 0).all() for z in (y, -y))
+    return rescaled or monotone
