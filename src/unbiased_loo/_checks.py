@@ -10,6 +10,7 @@ import pandas as pd
 
 from ._feedback import listing
 from ._maths import Array
+from ._maths.subspace import power_sum_costs
 
 MAX_CELLS = 20_000_000  # rows × columns of a design
 MAX_WORK = 2e12  # floating-point operations in one step: a minute or two
@@ -112,3 +113,11 @@ def limit_work(operations: float, task: str) -> None:
             f"The design is too large: {task} would take about {operations:.1e} operations, above "
             f"the limit of {MAX_WORK:.0e}. Use fewer rows or columns, or az.loo."
         )
+
+
+def limit_design(rows: int, columns: int) -> None:
+    """Refuse a design that is too large to factorise, or to estimate the noise's moments from."""
+    limit_cells(rows, columns, "The design")
+    rank = min(rows, columns)
+    factorising = 50.0 * rows * columns * rank
+    limit_work(max(factorising, min(power_sum_costs(rows, rank))), "the variance estimates")

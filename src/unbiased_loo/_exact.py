@@ -12,7 +12,6 @@ from ._maths.linear import Fit, Gaussian, ImproperError, fit
 from ._maths.noise import Assumptions
 from ._maths.quadrature import TOLERANCE, DivergenceError
 from ._maths.scales import TYPICAL_NODES, Mixture, marginalise
-from ._maths.subspace import power_sum_costs
 from ._maths.uncertainty import Uncertainty, uncertainty
 from ._readers.problem import Problem, as_gaussian
 
@@ -34,7 +33,7 @@ def solve(problem: Problem) -> Solution:
         if isinstance(model, Mixture):
             return _integrate(y, model)
         gaussian = as_gaussian(model, len(y))
-        limit_design(*gaussian.design.shape)
+        checks.limit_design(*gaussian.design.shape)
         fitted = fit(y, gaussian)
     except ImproperError as error:
         raise ValueError(
@@ -54,7 +53,7 @@ def solve(problem: Problem) -> Solution:
 
 
 def _integrate(y: Array, model: Mixture) -> Solution:
-    limit_design(*model.base.design.shape)
+    checks.limit_design(*model.base.design.shape)
     checks.limit_work(model.work, "integrating over the scales")
     with Progress("Integrating over the scales", TYPICAL_NODES[model.size]) as progress:
         marginal = marginalise(y, model, progress.advance)
@@ -66,14 +65,6 @@ def _integrate(y: Array, model: Mixture) -> Solution:
     return Solution(*marginal[:3], fit(y, marginal.plug_in), marginal.error)
 
 
-def limit_design(rows: int, columns: int) -> None:
-    """Refuse a design that is too large to factorise, or to estimate the noise's moments from."""
-    checks.limit_cells(rows, columns, "The design")
-    rank = min(rows, columns)
-    factorising = 50.0 * rows * columns * rank
-    checks.limit_work(max(factorising, min(power_sum_costs(rows, rank))), "the variance estimates")
-
-
 def estimate_uncertainty(a: Fit, b: Fit | None, columns: Array, assume: Assumptions) -> Uncertainty:
     """`uncertainty`, for a mean design that is within the limits."""
     models: list[Gaussian] = [a.model] if b is None else [a.model, b.model]
@@ -81,5 +72,5 @@ def estimate_uncertainty(a: Fit, b: Fit | None, columns: Array, assume: Assumpti
     # Nested models share most of their columns, which count once.
     probe = np.random.default_rng(0).standard_normal(len(columns))
     distinct = np.unique(np.concatenate([np.einsum("i,ij->j", probe, x) for x in everything]))
-    limit_design(len(columns), len(distinct))
+    checks.limit_design(len(columns), len(distinct))
     return uncertainty(a, b, columns, assume)

@@ -8,8 +8,8 @@ import pandas as pd
 import xarray as xr
 
 from . import _checks as checks
-from ._maths import Array
 from ._labels import labelled, reorder
+from ._maths import Array
 
 
 def is_distribution(value: Any) -> bool:

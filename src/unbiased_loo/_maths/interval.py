@@ -88,8 +88,9 @@ def pivot(elpd: Target, noise: Noise) -> Pivot:
 
     # b moves with η, which gives b'η a mean and more spread (Stein's lemma) in each direction
     # but that of b itself.
-    length = np.sqrt(row_dots(elpd.b, elpd.b))[..., None]
-    direction = elpd.b / np.where(length > 0, length, 1)
+    length = np.linalg.norm(elpd.b, axis=-1, keepdims=True)
+    direction = np.where(length > 0, elpd.b, 1)  # any will do if b is zero
+    direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
     along = direction @ elpd.drift
     stein_mean = np.trace(elpd.drift) - row_dots(along, direction)
     stein_spread = np.sum(elpd.drift**2) - row_dots(along, along)

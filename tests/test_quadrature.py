@@ -1,0 +1,93 @@
+"""An unknown sigma, given as a SciPy distribution."""
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import oracles
+import unbiased_loo as ul
+from unbiased_loo import _feedback
+
+y = np.random.default_rng(4).normal(size=10)
+HALF_NORMAL = ul.NormalMean(sigma=stats.halfnorm(scale=3), prior_sd=2)
+
+
+def on_a_grid(data, prior, prior_sd, low=-6, high=9):
+    def covariance(sigma):
+        return sigma**2 * np.eye(len(data)) + prior_sd**2
+
+    return oracles.grid_loo(data, covariance, [prior], np.linspace(low, high, 3000))
+
+
+def test_reference_case():
+    case = oracles.REFERENCE["unknown_scales"]["stackloss"]
+    model = ul.LinearModel(case["X"], sigma=stats.halfnorm(scale=10), prior_sd=case["prior_sd"])
+    result = ul.loo(case["y"], model)
+    assert_allclose(result.elpd_i, case["expected"]["elpd_i"], rtol=0, atol=1e-6)
+    assert 0 < result.quadrature_error < 1e-6
+
+
+def test_the_result_says_what_is_missing_and_what_is_approximate():
+    result = ul.loo(y, HALF_NORMAL)
+    assert np.isnan([result.var_unbiased, result.se_unbiased]).all()
+    assert result.approximate
+    assert "no unbiased estimate is known" in str(result)
+    assert "Approximate 90% interval" in str(result)
+
+
+def test_p_and_the_approximate_fields_follow_the_posterior_of_sigma():
+    sigma = np.exp(np.linspace(-3, 4, 400))
+    log_weights = [stats.multivariate_normal(cov=s**2 * np.eye(10) + 4).logpdf(y) for s in sigma]
+    weights = special.softmax(log_weights + HALF_NORMAL.sigma.logpdf(sigma) + np.log(sigma))
+    rows, ones = np.arange(10), np.ones((10, 1))
+    within = [stats.norm(*oracles.predictive(y, ones, rows, rows, s, 2)).pdf(y) for s in sigma]
+    plug_in = ul.loo(y, ul.NormalMean(sigma=np.sqrt(weights @ sigma**2), prior_sd=2))
+    result = ul.loo(y, HALF_NORMAL)
+    assert_allclose(result.p, np.log(weights @ within).sum() - result.elpd, rtol=1e-6)
+    assert_allclose([result.se_total, result.bias], [plug_in.se_total, plug_in.bias], rtol=1e-5)
+
+
+@pytest.mark.parametrize("outlier", [20, 500])
+def test_the_nodes_reach_the_posterior_without_an_outlier(outlier):
+    data, prior = np.append(y, outlier), stats.halfcauchy()
+    result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=2))
+    assert_allclose(result.elpd_i, on_a_grid(data, prior, 2, high=12), rtol=0, atol=1e-6)
+
+
+def test_a_prior_at_odds_with_the_data_gives_two_modes():
+    # Either sigma is small and the mean is far from its prior, or sigma explains the gap.
+    data, prior = 9.6 + 0.1 * y, stats.halfcauchy()
+    result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=1))
+    assert_allclose(result.elpd_i, on_a_grid(data, prior, 1), rtol=0, atol=1e-6)
+
+
+def test_a_very_narrow_prior_is_a_known_sigma():
+    result = ul.loo(y, ul.NormalMean(sigma=stats.lognorm(1e-5, scale=1.3), prior_sd=2))
+    assert_allclose(result.elpd_i, oracles.refits(y, np.ones((10, 1)), sigma=1.3, prior_sd=2), atol=1e-6)
+
+
+def test_a_prior_with_jumps_warns_that_it_did_not_converge():
+    steps = stats.rv_histogram(([1, 30, 1], [0.2, 0.77, 1.13, 4]), density=True)()
+    with pytest.warns(ul.UnbiasedLooWarning, match="did not converge"):
+        result = ul.loo(y, ul.NormalMean(sigma=steps, prior_sd=2))
+    assert result.warning
+    assert "did NOT converge" in str(result)
+
+
+@pytest.mark.parametrize("data", [[3.0] * 6, [3.0] * 5 + [4.0]], ids=["all", "all_but_one"])
+def test_a_perfect_fit_needs_a_prior_that_keeps_sigma_from_zero(data):
+    with pytest.raises(ValueError, match="improper"):
+        ul.loo(data, HALF_NORMAL)
+    prior = stats.invgamma(3)
+    result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=2))
+    assert_allclose(result.elpd_i, on_a_grid(np.array(data), prior, 2), rtol=0, atol=1e-6)
+
+
+def test_only_a_long_run_shows_a_progress_bar(monkeypatch, capsys):
+    monkeypatch.setattr(_feedback, "PATIENCE", np.inf)
+    ul.loo(y, HALF_NORMAL)
+    assert capsys.readouterr().err == ""
+    monkeypatch.setattr(_feedback, "PATIENCE", 0)
+    ul.loo(y, HALF_NORMAL)
+    assert capsys.readouterr().err.endswith("100%\n")
