@@ -10,7 +10,7 @@ LEGACY = issubclass(az.ELPDData, pd.Series)
 
 
 def container(**groups):
-    groups = {name: xr.Dataset(group) for name, group in groups.items()}
+    groups = {name: xr.Dataset().merge(group) for name, group in groups.items()}
     return az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
 
 

@@ -31,7 +31,7 @@ def test_nan_spoils_its_own_data_set_alone():
     holed = y.copy()
     holed[1, 2, 3] = np.nan
     batch = ul.loo_batch(holed, MODEL, dim="obs")
-    assert batch.isel(site=1, gene=3).to_array().isnull().all()
+    assert batch.isel(site=1, gene=3).to_dataarray().isnull().all()
     xr.testing.assert_allclose(batch, ul.loo_batch(y, MODEL, dim="obs").where(holed.notnull().all("obs")))
 
 

@@ -82,7 +82,7 @@ def test_totals_without_the_terms_span_many_blocks():
     short = ul.loo(y, ul.NormalMean(**model), pointwise=False)
     long = ul.loo(y, ul.LinearModel(np.ones(len(y)), **model))
     assert short.elpd_i is None
-    assert_allclose(short.summary().astype(float), long.summary().astype(float), rtol=1e-7)
+    assert_allclose(short.summary().astype(float), long.summary().astype(float), rtol=1e-9, atol=1e-9)
 
 
 def test_a_constant_jacobian_undoes_a_change_of_unit():

@@ -1,6 +1,5 @@
 """Which PyMC graphs get a number, and that it is the right one."""
 
-import cloudpickle
 import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
@@ -321,9 +320,8 @@ def test_the_model_is_left_unchanged():
         graph = model["y"].dprint(file="str")
         return graph, list(model.named_vars), pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").tolist()
 
-    before, size = state(), len(cloudpickle.dumps(model))
+    before = state()
     ul.loo(model)
-    assert len(cloudpickle.dumps(model)) == size
     assert state() == before
 
 

@@ -119,6 +119,8 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
         integrand = Integrand(lambda nodes: condition(nodes)[0], terms, batch)
         logs, means, error = integrate(integrand, model.size, on_nodes)
     mean_log_likelihood, spread, noise = np.split(means, [n, n + width])
+    if not spread.max() < 1e200 * noise.min():  # sigma has run toward zero until float64 ran out
+        raise DivergenceError
     plug_in = replace(base, root=base.root * np.sqrt(spread), sigma=base.sigma * np.sqrt(noise))
     return Marginal(-logs[:n], logs[n:], mean_log_likelihood, plug_in, error)
 

@@ -1,0 +1,57 @@
+"""The command."""
+
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+
+import unbiased_loo as ul
+from fits import exact_fit
+from oracles import REFERENCE
+from unbiased_loo._cli import main
+
+rng = np.random.default_rng(2)
+X, y = rng.normal(size=(30, 2)), rng.normal(size=30)
+
+
+def save(fit, folder):
+    fit.to_netcdf(folder / "fit.nc", engine="h5netcdf")
+    return str(folder / "fit.nc")
+
+
+def test_with_no_argument_it_fits_michelsons_data():
+    run = subprocess.run([Path(sys.executable).with_name("unbiased-loo")], capture_output=True, text=True)
+    expected = REFERENCE["normal_mean"]["michelson"]["expected"]
+    row = [expected["elpd"], expected["var_naive"] ** 0.5, expected["var_unbiased"] ** 0.5]
+    assert run.returncode == 0
+    assert "se_unbiased elpd_loo {:.2f} {:.2f} {:.2f}".format(*row) in " ".join(run.stdout.split())
+    assert "PSIS check: agree" in run.stdout
+
+
+def test_a_saved_fit_gets_its_result_and_its_check(tmp_path, capsys):
+    fit = exact_fit(y, 1, 2, X=X)
+    assert main([save(fit, tmp_path)]) == 0
+    assert capsys.readouterr() == (f"{ul.loo(fit)}\n\n{ul.check_psis(fit)}\n", "")
+
+
+def test_flags_give_the_settings_that_the_file_lacks(tmp_path, capsys):
+    groups = {"constant_data": {"X": (("obs", "term"), X)}, "log_likelihood": None}
+    path = save(exact_fit(y, 1, 2, -1, X=X, groups=groups), tmp_path)
+    assert main([path, "--sigma", "1"]) == 1
+    assert capsys.readouterr().err == "unbiased-loo: error: The file lacks prior_sd. Pass --prior-sd.\n"
+    assert main([path, "--sigma", "1", "--prior-sd", "2,2", "--prior-mean", "-1"]) == 0
+    expected = ul.loo(y, ul.LinearModel(X, sigma=1, prior_sd=[2, 2], prior_mean=-1))
+    assert capsys.readouterr() == (f"{expected}\n", "")
+    assert main([path, "--sigma", "3", "--prior-sd", "2"]) == 0
+    assert capsys.readouterr().err.startswith("unbiased-loo: warning: The posterior")
+
+
+@pytest.mark.parametrize("arguments", [["nowhere.nc"], [__file__], ["--sigma", "x"], ["--sigma", "0"], ["--what"]])
+def test_an_error_is_one_line_and_a_failing_status(arguments, capsys):
+    with pytest.raises(SystemExit) as stop:
+        sys.exit(main(arguments))
+    out, err = capsys.readouterr()
+    assert (bool(stop.value.code), out, err.count("\n")) == (True, "", 1)
+    assert err.startswith("unbiased-loo: error: ")

@@ -1,0 +1,67 @@
+"""What the package needs from the machine: optional packages, and memory."""
+
+import resource
+import subprocess
+import sys
+
+import pytest
+
+WITHOUT_EXTRAS = """
+import sys
+import arviz
+for name in ("pymc", "pytensor", "bambi", "matplotlib.pyplot"):
+    sys.modules[name] = None
+import unbiased_loo as ul
+from unbiased_loo._cli import main
+results = {s: ul.loo([1, 2, 4, 7, -3], ul.NormalMean(sigma=s, prior_sd=2)) for s in (1, 3)}
+try:
+    ul.plot_compare(ul.compare(results))
+except ImportError as error:
+    print(error)
+main([])
+"""
+
+TOO_LARGE = """
+import numpy as np, pymc as pm, unbiased_loo as ul
+from scipy import stats
+rng = np.random.default_rng(0)
+def linear(n, p, sigma=1):
+    return ul.loo(rng.normal(size=n), ul.LinearModel(rng.normal(size=(n, p)), sigma=sigma, prior_sd=1))
+def grouped(n, groups):
+    with pm.Model() as model:
+        mu = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=groups)[np.arange(n) % groups]
+        pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=rng.normal(size=n))
+    return ul.loo(model)
+for attempt in (
+    lambda: ul.LinearModel(np.broadcast_to(1.0, (10**6, 10**4)), sigma=1, prior_sd=1),
+    lambda: ul.loo(np.arange(10**5), ul.NormalMean(sigma=1, prior_sd=1), mean_design=np.broadcast_to(1.0, (10**5, 10**5))),
+    lambda: linear(4_000, 4_000),
+    lambda: linear(150_000, 120),
+    lambda: linear(3_000, 1_500, stats.expon()),
+    lambda: grouped(10**6, 10**5),
+    lambda: grouped(5_000, 1_000),
+):
+    try:
+        attempt()
+    except ValueError as error:
+        print(error)
+"""
+
+
+def test_loo_and_compare_need_no_extra_and_the_rest_name_theirs():
+    run = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
+    assert "unbiased-loo[matplotlib]" in run.stdout
+    assert "unbiased-loo[pymc]" in run.stderr
+
+
+@pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
+def test_inputs_past_each_limit_are_refused_under_a_4_gb_cap(monkeypatch):
+    monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # each thread reserves address space
+    run = subprocess.run(
+        [sys.executable, "-c", TOO_LARGE],
+        capture_output=True,
+        text=True,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2),
+    )
+    assert run.returncode == 0, run.stderr
+    assert ["above the limit" in line for line in run.stdout.splitlines()] == [True] * 7
