@@ -14,7 +14,9 @@ def container(**groups):
     return az.InferenceData(**groups) if LEGACY else xr.DataTree.from_dict(groups)
 
 
-def exact_fit(y, sigma, prior_sd, prior_mean=0.0, *, X=None, seed=0, correlation=0.0, draws=1000, groups=None):
+def exact_fit(
+    y, sigma, prior_sd, prior_mean=0.0, *, X=None, seed=0, correlation=0.0, draws=1000, groups=None
+):
     """Four chains from the exact posterior, with this autocorrelation, and their settings."""
     settings = {"sigma": sigma, "prior_sd": prior_sd, "prior_mean": prior_mean}
     design = np.ones((len(y), 1)) if X is None else X

@@ -80,7 +80,13 @@ def paper_unbiased(y, sigma, prior_sd, prior_mean):
         combine(n**3, -2 * n**3, 4 * n * (n - 1), n**3 - 3 * n**2 + 3 * n, n * (1 - n)),
         combine(3 * n**3, -6 * n**3, 2 * n**2 * (n + 1), n * (6 * n - 9), 6 - 2 * n - 2 * n**2) / 2
         + mean4 / 2,
-        combine(-3 * n**3, 6 * n**3, (8 * n - 12 - 4 * n**2) * n, (9 - 6 * n) * n, n**3 - 2 * n**2 + 3 * n),
+        combine(
+            -3 * n**3,
+            6 * n**3,
+            (8 * n - 12 - 4 * n**2) * n,
+            (9 - 6 * n) * n,
+            n**3 - 2 * n**2 + 3 * n,
+        ),
     )
 
 
@@ -98,7 +104,11 @@ def predictive(y, X, train, test, sigma, prior_sd=None, prior_cov=None, prior_me
     n, p = X.shape
     sigma = np.broadcast_to(sigma, n)
     base = offset + X @ np.broadcast_to(prior_mean, p)
-    precision = np.diag(np.broadcast_to(prior_sd, p) ** -2.0) if prior_cov is None else np.linalg.inv(prior_cov)
+    precision = (
+        np.diag(np.broadcast_to(prior_sd, p) ** -2.0)
+        if prior_cov is None
+        else np.linalg.inv(prior_cov)
+    )
     weighted = X[train].T / sigma[train] ** 2
     cov = np.linalg.inv(precision + weighted @ X[train])
     mean = base[test] + (np.asarray(y) - base)[..., train] @ (X[test] @ cov @ weighted).T
@@ -108,7 +118,9 @@ def predictive(y, X, train, test, sigma, prior_sd=None, prior_cov=None, prior_me
 def refits(y, X, **model):
     """The pointwise terms, from n refits."""
     y, rows = np.asarray(y), np.arange(len(X))
-    terms = [stats.norm(*predictive(y, X, rows != i, [i], **model)).logpdf(y[..., [i]]) for i in rows]
+    terms = [
+        stats.norm(*predictive(y, X, rows != i, [i], **model)).logpdf(y[..., [i]]) for i in rows
+    ]
     return np.concatenate(terms, axis=-1)
 
 

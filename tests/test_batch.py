@@ -24,7 +24,9 @@ def test_each_data_set_gets_what_loo_gives_it(dim):
     for gene in range(0, 5000, 357):
         where = {"gene": gene} | ({"site": "c"} if dim == "obs" else {})
         single = ul.loo(y.sel(where), MODEL)
-        assert_allclose([batch[name].sel(where) for name in batch], [single[name] for name in batch], rtol=1e-9)
+        assert_allclose(
+            [batch[name].sel(where) for name in batch], [single[name] for name in batch], rtol=1e-9
+        )
 
 
 def test_nan_spoils_its_own_data_set_alone():
@@ -32,7 +34,9 @@ def test_nan_spoils_its_own_data_set_alone():
     holed[1, 2, 3] = np.nan
     batch = ul.loo_batch(holed, MODEL, dim="obs")
     assert batch.isel(site=1, gene=3).to_dataarray().isnull().all()
-    xr.testing.assert_allclose(batch, ul.loo_batch(y, MODEL, dim="obs").where(holed.notnull().all("obs")))
+    xr.testing.assert_allclose(
+        batch, ul.loo_batch(y, MODEL, dim="obs").where(holed.notnull().all("obs"))
+    )
 
 
 def test_dask_stays_lazy_and_computes_on_a_cluster():

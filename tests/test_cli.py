@@ -22,7 +22,9 @@ def save(fit, folder):
 
 
 def test_with_no_argument_it_fits_michelsons_data():
-    run = subprocess.run([Path(sys.executable).with_name("unbiased-loo")], capture_output=True, text=True)
+    run = subprocess.run(
+        [Path(sys.executable).with_name("unbiased-loo")], capture_output=True, text=True
+    )
     expected = REFERENCE["normal_mean"]["michelson"]["expected"]
     row = [expected["elpd"], expected["var_naive"] ** 0.5, expected["var_unbiased"] ** 0.5]
     assert run.returncode == 0
@@ -40,7 +42,10 @@ def test_flags_give_the_settings_that_the_file_lacks(tmp_path, capsys):
     groups = {"constant_data": {"X": (("obs", "term"), X)}, "log_likelihood": None}
     path = save(exact_fit(y, 1, 2, -1, X=X, groups=groups), tmp_path)
     assert main([path, "--sigma", "1"]) == 1
-    assert capsys.readouterr().err == "unbiased-loo: error: The file lacks prior_sd. Pass --prior-sd.\n"
+    assert (
+        capsys.readouterr().err
+        == "unbiased-loo: error: The file lacks prior_sd. Pass --prior-sd.\n"
+    )
     assert main([path, "--sigma", "1", "--prior-sd", "2,2", "--prior-mean", "-1"]) == 0
     expected = ul.loo(y, ul.LinearModel(X, sigma=1, prior_sd=[2, 2], prior_mean=-1))
     assert capsys.readouterr() == (f"{expected}\n", "")
@@ -48,7 +53,9 @@ def test_flags_give_the_settings_that_the_file_lacks(tmp_path, capsys):
     assert capsys.readouterr().err.startswith("unbiased-loo: warning: The posterior")
 
 
-@pytest.mark.parametrize("arguments", [["nowhere.nc"], [__file__], ["--sigma", "x"], ["--sigma", "0"], ["--what"]])
+@pytest.mark.parametrize(
+    "arguments", [["nowhere.nc"], [__file__], ["--sigma", "x"], ["--sigma", "0"], ["--what"]]
+)
 def test_an_error_is_one_line_and_a_failing_status(arguments, capsys):
     with pytest.raises(SystemExit) as stop:
         sys.exit(main(arguments))

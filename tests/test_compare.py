@@ -31,7 +31,9 @@ def numbers(gap):
 def test_a_difference_is_a_less_b_and_swaps_sign():
     a, b = line(), ul.loo(y, LEVEL)
     gap, swapped = ul.difference(a, b), ul.difference(b, a)
-    assert_allclose([gap.elpd_diff, gap.se**2], [a.elpd - b.elpd, 24 * (a.elpd_i - b.elpd_i).var(ddof=1)])
+    assert_allclose(
+        [gap.elpd_diff, gap.se**2], [a.elpd - b.elpd, 24 * (a.elpd_i - b.elpd_i).var(ddof=1)]
+    )
     assert_allclose(numbers(swapped)[:6] * [-1, 1, 1, 1, -1, 1], numbers(gap)[:6])
     assert_allclose(swapped.interval(), -np.array(gap.interval())[::-1])
     assert "se_unbiased" in repr(gap)
@@ -62,7 +64,10 @@ def test_the_table_is_arvizs_with_columns_added():
         gap = ul.difference(results[name], results[table.index[0]])
         sign = row["elpd_diff"] / gap.elpd_diff
         bounds = sorted(sign * np.array(gap.interval(0.8)))
-        assert_allclose(row[ADDED].astype(float), [results[name].se_unbiased, gap.se_unbiased, gap.se_total, *bounds])
+        assert_allclose(
+            row[ADDED].astype(float),
+            [results[name].se_unbiased, gap.se_unbiased, gap.se_total, *bounds],
+        )
         assert row["diff_lower"] < row["elpd_diff"] < row["diff_upper"]
 
 
@@ -74,7 +79,13 @@ def test_entries_may_be_data_with_settings():
 
 
 def test_a_plain_az_loo_result_gets_nan_and_the_reason():
-    table = ul.compare({"psis": az.loo(exact_fit(y, 3, 3), pointwise=True), "line": line(), "level": ul.loo(y, LEVEL)})
+    table = ul.compare(
+        {
+            "psis": az.loo(exact_fit(y, 3, 3), pointwise=True),
+            "line": line(),
+            "level": ul.loo(y, LEVEL),
+        }
+    )
     assert table.loc["psis", ADDED].isna().all()
     assert table.drop("psis")[ADDED].notna().all(axis=None)
     assert "az.loo" in table.attrs["notes"]["psis"][0]
@@ -117,7 +128,10 @@ def test_y_against_log_y_ranks_correctly(log_normal):
 
 def test_a_shared_jacobian_cancels_and_a_lone_one_warns():
     a = line(log_jacobian=-y)
-    assert_allclose(numbers(ul.difference(a, ul.loo(y, LEVEL, log_jacobian=-y))), numbers(ul.difference(line(), ul.loo(y, LEVEL))))
+    assert_allclose(
+        numbers(ul.difference(a, ul.loo(y, LEVEL, log_jacobian=-y))),
+        numbers(ul.difference(line(), ul.loo(y, LEVEL))),
+    )
     with pytest.warns(ul.UnbiasedLooWarning, match="different log_jacobian"):
         assert np.isnan(ul.difference(a, ul.loo(y, LEVEL)).se_total)
 
@@ -133,13 +147,19 @@ def test_results_in_another_order_are_aligned_by_label(labels):
     level, data = ul.loo(pd.Series(y, labels), LEVEL), pd.Series(y, labels)
     shuffled = line(data.iloc[order], X[order, :2], mean_design=X[order, 2])
     straight = line(data, mean_design=X[:, 2])
-    assert_allclose(numbers(ul.difference(level, shuffled)), numbers(ul.difference(level, straight)))
-    pd.testing.assert_frame_equal(ul.compare({"a": level, "b": shuffled}), ul.compare({"a": level, "b": straight}), atol=1e-6)
+    assert_allclose(
+        numbers(ul.difference(level, shuffled)), numbers(ul.difference(level, straight))
+    )
+    pd.testing.assert_frame_equal(
+        ul.compare({"a": level, "b": shuffled}), ul.compare({"a": level, "b": straight}), atol=1e-6
+    )
 
 
 def test_transposed_observations_are_aligned_by_dim():
     data = xr.DataArray(y.reshape(4, 6), dims=["row", "col"])
-    assert ul.difference(ul.loo(data, LEVEL), ul.loo(data.T, LEVEL)).se == pytest.approx(0, abs=1e-12)
+    assert ul.difference(ul.loo(data, LEVEL), ul.loo(data.T, LEVEL)).se == pytest.approx(
+        0, abs=1e-12
+    )
 
 
 def test_the_values_settle_whether_a_fits_labels_are_defaults():

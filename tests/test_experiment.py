@@ -21,7 +21,10 @@ SETTINGS = {
 
 @pytest.mark.parametrize("name", SETTINGS)
 def test_the_published_ratios(name):
-    expected, result = oracles.REFERENCE["paper_experiment"][name], ul.theory(MODEL, SETTINGS[name], 16)
+    expected, result = (
+        oracles.REFERENCE["paper_experiment"][name],
+        ul.theory(MODEL, SETTINGS[name], 16),
+    )
     assert result.naive_ratio == pytest.approx(expected["ratio"], abs=1e-8)
     assert result.variance == pytest.approx(expected["true_variance"], rel=1e-8)
 
@@ -34,7 +37,12 @@ def test_theory_agrees_with_enumeration(n, prior_sd):
     result = ul.theory(ul.NormalMean(**settings), stats.rv_discrete(values=oracles.SKEWED), n)
     cov = np.cov(terms.T, aweights=weights, ddof=0)
     assert_allclose(
-        [result.variance, result.pointwise_variance, result.pointwise_covariance, result.expected_naive],
+        [
+            result.variance,
+            result.pointwise_variance,
+            result.pointwise_covariance,
+            result.expected_naive,
+        ],
         [cov.sum(), cov[0, 0], cov[0, 1], weights @ (n * terms.var(axis=1, ddof=1))],
         rtol=1e-10,
     )
@@ -42,7 +50,14 @@ def test_theory_agrees_with_enumeration(n, prior_sd):
 
 @pytest.mark.parametrize(
     "distribution",
-    [stats.t(4), stats.cauchy(), stats.pareto(3.5), stats.invweibull(3.5), stats.fisk(3), stats.norm(0, -1)],
+    [
+        stats.t(4),
+        stats.cauchy(),
+        stats.pareto(3.5),
+        stats.invweibull(3.5),
+        stats.fisk(3),
+        stats.norm(0, -1),
+    ],
     ids=lambda d: d.dist.name,
 )
 def test_a_distribution_without_four_moments_is_refused(distribution):
@@ -50,7 +65,9 @@ def test_a_distribution_without_four_moments_is_refused(distribution):
         ul.theory(MODEL, distribution, 16)
 
 
-@pytest.mark.parametrize("distribution", [stats.t(4.1), stats.lognorm(2), stats.uniform(), stats.poisson(3)])
+@pytest.mark.parametrize(
+    "distribution", [stats.t(4.1), stats.lognorm(2), stats.uniform(), stats.poisson(3)]
+)
 def test_other_distributions_are_taken(distribution):
     assert ul.theory(MODEL, distribution, 16).variance > 0
 
@@ -91,7 +108,9 @@ def test_the_summary_is_that_of_loo_on_the_same_data_sets():
     assert_allclose(table["mean"] ** 2, ratios.mean(axis=0))
     assert_allclose(table["rmse"] ** 2, ((ratios - 1) ** 2).mean(axis=0))
     assert_allclose(table["negative"], (ratios < 0).mean(axis=0))
-    assert_allclose(table["upper"] ** 2 - table["lower"] ** 2, 2 * 1.96 * stats.sem(ratios), rtol=0.1)
+    assert_allclose(
+        table["upper"] ** 2 - table["lower"] ** 2, 2 * 1.96 * stats.sem(ratios), rtol=0.1
+    )
 
 
 def test_a_long_run_shows_a_progress_bar(monkeypatch, capsys):

@@ -50,7 +50,10 @@ def test_several_dims_are_kept_with_their_coords():
     design = xr.DataArray(X.reshape(2, 3, 2), data.coords, ["row", "col", "term"])
     sigma = xr.DataArray([2, 1], {"row": ["v", "u"]})
     model = ul.LinearModel(design.transpose("col", ...)[::-1], sigma=sigma, prior_sd=2)
-    assert_allclose(ul.loo(data, model).elpd_i.values.ravel(), refits(y, X, sigma=np.repeat([1, 2], 3), prior_sd=2))
+    assert_allclose(
+        ul.loo(data, model).elpd_i.values.ravel(),
+        refits(y, X, sigma=np.repeat([1, 2], 3), prior_sd=2),
+    )
 
 
 @pytest.mark.parametrize("var_name", [None, "w"])
@@ -91,13 +94,15 @@ def test_bad_observations(data, error, message):
 @pytest.mark.parametrize("linear", [False, True])
 def test_fewer_than_four_observations(n, linear):
     with pytest.warns(ul.UnbiasedLooWarning, match="at least 4"):
-        result = ul.loo(y[:n], ul.LinearModel(X[:n, :1], sigma=1.2, prior_sd=2) if linear else MODEL)
+        result = ul.loo(
+            y[:n], ul.LinearModel(X[:n, :1], sigma=1.2, prior_sd=2) if linear else MODEL
+        )
     assert_allclose(result.elpd_i, refits(y[:n], X[:n, :1], sigma=1.2, prior_sd=2))
     assert np.isnan(result.se_unbiased)
 
 
 @pytest.mark.parametrize("value", [0, 0.1, 1e8 + 0.1])
-@pytest.mark.parametrize("model", [MODEL, ul.LinearModel(X, sigma=1, prior_sd=np.inf)])
+@pytest.mark.parametrize("model", [MODEL, *(ul.LinearModel(X, sigma=1, prior_sd=sd) for sd in (2, np.inf))])
 def test_constant_observations(value, model):
     result = ul.loo(np.full(6, value), model)
     assert np.isfinite([*result.summary().astype(float).iloc[0], *result.interval()]).all()

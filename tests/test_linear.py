@@ -49,7 +49,9 @@ def test_longley_whose_condition_number_is_near_1e10(prior_sd):
     design = np.column_stack([np.ones(16), data.exog])
     assert np.linalg.cond(design) > 4e9
     result = ul.loo(data.endog, ul.LinearModel(design, sigma=300, prior_sd=prior_sd))
-    assert_allclose(result.elpd_i, oracles.exact_refits(data.endog, design, 300, prior_sd), rtol=0, atol=1e-7)
+    assert_allclose(
+        result.elpd_i, oracles.exact_refits(data.endog, design, 300, prior_sd), rtol=0, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("prior_sd", [1e9, np.inf])
@@ -58,7 +60,9 @@ def test_a_polynomial_whose_condition_number_is_above_1e10(prior_sd):
     data = np.sin(3 * design[:, -2]) + np.random.default_rng(2).normal(size=30)
     assert np.linalg.cond(design) > 1e10
     result = ul.loo(data, ul.LinearModel(design, sigma=1, prior_sd=prior_sd))
-    assert_allclose(result.elpd_i, oracles.exact_refits(data, design, 1, prior_sd), rtol=0, atol=1e-7)
+    assert_allclose(
+        result.elpd_i, oracles.exact_refits(data, design, 1, prior_sd), rtol=0, atol=1e-7
+    )
 
 
 @pytest.mark.parametrize("name", ["wide", "lone_row", "collinear"])
@@ -76,7 +80,9 @@ def test_collinear_flat_columns_add_nothing():
 
 def test_a_singular_covariance_ties_coefficients_together():
     tied = ul.loo(y, ul.LinearModel(X, sigma=1, prior_cov=np.ones((3, 3))))
-    assert_allclose(tied.elpd_i, oracles.refits(y, X.sum(axis=1, keepdims=True), sigma=1, prior_sd=1))
+    assert_allclose(
+        tied.elpd_i, oracles.refits(y, X.sum(axis=1, keepdims=True), sigma=1, prior_sd=1)
+    )
 
 
 @pytest.mark.parametrize("prior_sd", [0.01, 0.7, np.inf])

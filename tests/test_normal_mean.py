@@ -33,7 +33,11 @@ def test_reference_cases(name):
 )
 def test_the_printed_formulas_in_exact_fractions(seed, n, offset, scale, prior_sd, prior_follows):
     y = scale * (offset + np.random.default_rng(seed).gamma(2, size=n))
-    model = {"sigma": 1.2 * scale, "prior_sd": prior_sd * scale, "prior_mean": prior_follows * offset * scale}
+    model = {
+        "sigma": 1.2 * scale,
+        "prior_sd": prior_sd * scale,
+        "prior_mean": prior_follows * offset * scale,
+    }
     result = ul.loo(y, ul.NormalMean(**model))
     quadratics = oracles.paper_quadratics(y, **model)
     spread = 1.2**2 + 1 / (prior_sd**-2 + (n - 1) / 1.2**2)
@@ -41,7 +45,9 @@ def test_the_printed_formulas_in_exact_fractions(seed, n, offset, scale, prior_s
     assert_allclose(result.elpd_i, terms, rtol=1e-10, atol=1e-12)
     assert result.elpd == pytest.approx(terms.sum(), rel=1e-10)
     assert result.var_naive == pytest.approx(float(n * statistics.variance(quadratics)), rel=1e-10)
-    assert result.var_unbiased == pytest.approx(float(oracles.paper_unbiased(y, **model)), rel=1e-10)
+    assert result.var_unbiased == pytest.approx(
+        float(oracles.paper_unbiased(y, **model)), rel=1e-10
+    )
 
 
 def enumerate_variance(distribution, prior_sd=0.8, **options):
@@ -73,7 +79,9 @@ def test_remark_one_is_unbiased_just_where_its_assumption_holds(options, holds):
     assert_allclose(*enumerate_variance(holds, **options), rtol=1e-10)
     estimate, truth = enumerate_variance(SKEWED, **options)
     assert abs(estimate / truth - 1) > 1e-3
-    assert "Assumed zero_" in str(ul.loo([1, 2, 4, 8], ul.NormalMean(sigma=1, prior_sd=1), **options))
+    assert "Assumed zero_" in str(
+        ul.loo([1, 2, 4, 8], ul.NormalMean(sigma=1, prior_sd=1), **options)
+    )
 
 
 def test_totals_without_the_terms_span_many_blocks():
@@ -82,7 +90,9 @@ def test_totals_without_the_terms_span_many_blocks():
     short = ul.loo(y, ul.NormalMean(**model), pointwise=False)
     long = ul.loo(y, ul.LinearModel(np.ones(len(y)), **model))
     assert short.elpd_i is None
-    assert_allclose(short.summary().astype(float), long.summary().astype(float), rtol=1e-9, atol=1e-9)
+    assert_allclose(
+        short.summary().astype(float), long.summary().astype(float), rtol=1e-9, atol=1e-9
+    )
 
 
 def test_a_constant_jacobian_undoes_a_change_of_unit():

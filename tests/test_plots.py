@@ -28,7 +28,9 @@ def test_plot_psis_check_sets_flagged_observations_apart():
 
 
 def test_plot_compare_draws_both_intervals_on_the_given_axes():
-    table = ul.compare({s: ul.loo(y, ul.NormalMean(sigma=s, prior_sd=2)) for s in (1, 2, 3)}, prob=0.95)
+    table = ul.compare(
+        {s: ul.loo(y, ul.NormalMean(sigma=s, prior_sd=2)) for s in (1, 2, 3)}, prob=0.95
+    )
     ax = plt.subplots()[1]
     assert ul.plot_compare(table, ax) is ax
     calibrated, naive = map(spans, ax.collections)
@@ -39,7 +41,9 @@ def test_plot_compare_draws_both_intervals_on_the_given_axes():
 def test_plot_simulations_draws_analytic_and_simulated_values():
     run = ul.simulate(ul.NormalMean(sigma=1, prior_sd=2), stats.expon(), 8, n_datasets=500, seed=0)
     ax = ul.plot_simulations({"skewed": run})
-    assert_allclose([line.get_xdata() for line in ax.lines[1:]], run.summary()[["analytic", "mean"]].T)
+    assert_allclose(
+        [line.get_xdata() for line in ax.lines[1:]], run.summary()[["analytic", "mean"]].T
+    )
     assert_allclose(spans(ax.collections[0]), run.summary()[["lower", "upper"]])
 
 

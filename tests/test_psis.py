@@ -17,11 +17,14 @@ def sample(seed, n=30):
 
 @pytest.mark.parametrize("correlation", [0, 0.8])
 def test_right_fits_agree_and_mcse_has_the_right_size(correlation):
-    checks = [ul.check_psis(exact_fit(sample(i), 1, 2, seed=i, correlation=correlation)) for i in range(40)]
+    checks = [
+        ul.check_psis(exact_fit(sample(i), 1, 2, seed=i, correlation=correlation))
+        for i in range(40)
+    ]
     assert np.mean([check.verdict == "agree" for check in checks]) >= 0.95
     scores = [check.pointwise["error"] / check.pointwise["mcse"] for check in checks]
     assert 0.75 < np.std(scores) < 1.3
-    assert "You can use either" in str(checks[0])
+    assert "within Monte Carlo error" in str(checks[0])
 
 
 @pytest.mark.parametrize("fitted", [(1.1, 2), (0.9, 2), (1, 0.3), (1, 2, 15)])
@@ -65,8 +68,14 @@ JOINT = {"y": xr.DataArray(np.zeros((4, 1000)), dims=["chain", "draw"])}
     ("data", "message"),
     [
         (sample(0), r"pm\.compute_log_likelihood"),
-        (exact_fit(sample(0), 1, 2, groups={"log_likelihood": None}), r"pm\.compute_log_likelihood"),
-        (exact_fit(sample(0), 1, 2, groups={"log_likelihood": JOINT}), r"joint.*compute_log_likelihood"),
+        (
+            exact_fit(sample(0), 1, 2, groups={"log_likelihood": None}),
+            r"pm\.compute_log_likelihood",
+        ),
+        (
+            exact_fit(sample(0), 1, 2, groups={"log_likelihood": JOINT}),
+            r"joint.*compute_log_likelihood",
+        ),
         (exact_fit(sample(0), 1, 2, draws=10), "at least 100 draws"),
     ],
 )

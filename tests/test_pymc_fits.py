@@ -85,7 +85,7 @@ def test_a_regression_with_unknown_sigma():
 
 def test_varying_intercepts():
     with pm.Model() as model:
-        a = pm.Normal("a", pm.Normal("mu", 0, 5), pm.HalfNormal("tau", 2), shape=8)
+        a = pm.Normal("mu", 0, 5) + pm.HalfNormal("tau", 2) * pm.Normal("z", shape=8)
         pm.Normal("y", a[g] + pm.Normal("b") * x, pm.Exponential("s", 1), observed=y)
     assert_agrees_where_k_is_low(ul.check_psis(sample(model, target_accept=0.9), model))
 

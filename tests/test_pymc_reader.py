@@ -59,7 +59,9 @@ SAME_LINE = {
     "einsum": lambda: pt.einsum("ij,j->i", pt.as_tensor(X), vector()),
     "stack": lambda: pt.dot(X, pt.stack(coefficients())),
     "concatenate": lambda: X @ pt.concatenate([c[None] for c in coefficients()]),
-    "data": lambda: pm.Data("X", X) @ pm.Normal("beta", pm.Data("m", [1, -0.5]), pm.Data("s", [3, 2])),
+    "data": lambda: (
+        pm.Data("X", X) @ pm.Normal("beta", pm.Data("m", [1, -0.5]), pm.Data("s", [3, 2]))
+    ),
     "dims": lambda: X @ pm.Normal("beta", [1, -0.5], [3, 2], dims="term"),
     "deterministic": lambda: pm.Deterministic("mu", line(*coefficients())),
     "precision": lambda: line(pm.Normal("a", 1, tau=1 / 9), pm.Normal("b", -0.5, tau=0.25)),
@@ -69,7 +71,9 @@ SAME_LINE = {
     "non_centred": lambda: line(1 + 3 * pm.Normal("a"), (pm.Normal("b") * 8 - 2) / 4),
     "nested": lambda: line(pm.Normal("a", pm.Normal("top", 1, 8**0.5), 1), pm.Normal("b", -0.5, 2)),
     "switch": lambda: (lambda a, b: pt.switch(x > 0, a + b * x, a - b * abs(x)))(*coefficients()),
-    "inc_subtensor": lambda: (lambda a, b: pt.inc_subtensor((b * x)[np.arange(N)], a))(*coefficients()),
+    "inc_subtensor": lambda: (lambda a, b: pt.inc_subtensor((b * x)[np.arange(N)], a))(
+        *coefficients()
+    ),
     "ones_like": lambda: (lambda a, b: a * pt.ones_like(b * x) + b * x)(*coefficients()),
     "unused": with_extra(lambda a: pm.StudentT("new", nu=3, mu=a)),
     "unrelated": with_extra(lambda a: pm.Poisson("k", pm.Gamma("rate", 2, 1), observed=[1, 4])),
@@ -122,10 +126,19 @@ NOISE_PRIORS = {
     "exp_of_normal": (lambda: pt.exp(pm.Normal("s", 0, 0.5)), stats.lognorm(0.5)),
     "shifted": (lambda: pm.HalfNormal("s", 2) + 0.5, stats.halfnorm(0.5, 2)),
     "shape_one": (lambda: pm.HalfNormal("s", 2, shape=1), stats.halfnorm(scale=2)),
-    "untransformed": (lambda: pm.HalfNormal("s", 2, default_transform=None), stats.halfnorm(scale=2)),
+    "untransformed": (
+        lambda: pm.HalfNormal("s", 2, default_transform=None),
+        stats.halfnorm(scale=2),
+    ),
     "truncated_normal": (lambda: pm.TruncatedNormal("s", 0, 2, lower=0), stats.halfnorm(scale=2)),
-    "truncated": (lambda: pm.Truncated("s", pm.Cauchy.dist(0, 2), lower=0), stats.halfcauchy(scale=2)),
-    "mixture": (lambda: pm.Mixture("s", [0.4, 0.6], [pm.HalfNormal.dist(2)] * 2), stats.halfnorm(scale=2)),
+    "truncated": (
+        lambda: pm.Truncated("s", pm.Cauchy.dist(0, 2), lower=0),
+        stats.halfcauchy(scale=2),
+    ),
+    "mixture": (
+        lambda: pm.Mixture("s", [0.4, 0.6], [pm.HalfNormal.dist(2)] * 2),
+        stats.halfnorm(scale=2),
+    ),
 }
 
 
@@ -186,7 +199,9 @@ def effects(name, sd, centred):
 @pytest.fixture(scope="module")
 def three_scales_on_a_grid():
     def covariance(sigma, first, second):
-        return sigma**2 * np.eye(N) + 4 * X @ X.T + G @ G.T * (first**2 + second**2 * np.outer(x, x))
+        return (
+            sigma**2 * np.eye(N) + 4 * X @ X.T + G @ G.T * (first**2 + second**2 * np.outer(x, x))
+        )
 
     return grid_loo(y, covariance, [stats.lognorm(0.4)] * 3, np.linspace(-2.4, 2.4, 31))
 
@@ -203,7 +218,10 @@ def test_varying_intercepts_and_slopes_match_a_dense_grid(centred, three_scales_
 
 def test_a_noise_sd_for_each_of_two_groups_matches_a_dense_grid():
     side = (x > 0).astype(int)
-    model = build(lambda: X @ pm.Normal("beta", 0, 2, shape=2), sigma=lambda: pm.LogNormal("s", 0, 0.5, shape=2)[side])
+    model = build(
+        lambda: X @ pm.Normal("beta", 0, 2, shape=2),
+        sigma=lambda: pm.LogNormal("s", 0, 0.5, shape=2)[side],
+    )
     expected = grid_loo(
         y,
         lambda *sds: np.diag(np.array(sds)[side] ** 2) + 4 * X @ X.T,
@@ -253,27 +271,42 @@ UNSUPPORTED_MEANS = {
     "positive": (lambda: pm.HalfNormal("b") * x, "'b'.*constrained"),
     "bounded": (lambda: pm.Uniform("b", -1, 1) * x, "'b'.*constrained"),
     "truncated": (lambda: pm.TruncatedNormal("b", 0, 1, lower=0) * x, "'b'.*constrained"),
-    "log_transform": (lambda: pm.Normal("b", transform=pm.distributions.transforms.log) * x, "'b'.*constrained"),
+    "log_transform": (
+        lambda: pm.Normal("b", transform=pm.distributions.transforms.log) * x,
+        "'b'.*constrained",
+    ),
     "ordered": (lambda: X @ pm.Normal("b", **ORDERED), "'b'.*constrained"),
     "zero_sum": (lambda: pm.ZeroSumNormal("b", shape=3)[group], "'b'.*constrained"),
     "laplace": (lambda: pm.Laplace("b", 0, 1) * x, "'b'.*Laplace"),
     "discrete": (lambda: pm.Bernoulli("k", 0.5) * b() * x, "'k'.*continuous"),
     "stray_draw": (lambda: b() * x + pm.Normal.dist(), r"'y'.*\.dist"),
     "stray_in_prior": (lambda: pm.Normal("b", pm.Normal.dist()), r"'b'.*\.dist"),
-    "stray_in_scale": (lambda: pm.Normal("b", 0, pm.HalfNormal("t", pm.HalfNormal.dist())), r"'t'.*\.dist"),
+    "stray_in_scale": (
+        lambda: pm.Normal("b", 0, pm.HalfNormal("t", pm.HalfNormal.dist())),
+        r"'t'.*\.dist",
+    ),
     "minibatch": (lambda: b() * pm.Minibatch(x, batch_size=N), "'y'.*Minibatch"),
     "potential": (with_extra(lambda a: pm.Potential("push", -(a**2))), "'push'.*Potential"),
     "shared": (with_extra(lambda a: pm.Normal("z", a, observed=w)), "'z'.*shares parameters"),
     "ordered_child": (with_extra(lambda a: pm.Normal("c", [a, 0], **ORDERED)), "'c'.*Potential"),
     "correlated": (lkj, "'chol'.*correlated"),
     "kernel": (kernel, "'tau'.*correlated"),
-    "four_scales": (lambda: pm.Normal("u", 0, pm.HalfNormal("sds", shape=4))[group], "'sds'.*4 unknown"),
+    "four_scales": (
+        lambda: pm.Normal("u", 0, pm.HalfNormal("sds", shape=4))[group],
+        "'sds'.*4 unknown",
+    ),
     "scale_as_mean": (lambda: pm.Normal("a", tau(), 1), "'tau'.*moves the mean"),
     "hidden_window": (lambda: b() + pt.switch(abs(tau() - 7) < 0.01, x, 0), "'tau'.*not smooth"),
     "scaled_flat": (lambda: pm.Flat("a") * tau(), "'a'.*flat prior"),
-    "scale_from_coefficient": (lambda: pm.Normal("a", 0, pm.LogNormal("t", b())), "'b', 't'.*depends"),
+    "scale_from_coefficient": (
+        lambda: pm.Normal("a", 0, pm.LogNormal("t", b())),
+        "'b', 't'.*depends",
+    ),
     "normal_as_sd": (lambda: pm.Normal("a", 0, b()), "'b'.*sd of 'a'"),
-    "censored_scale": (lambda: pm.Normal("a", 0, pm.Censored("t", pm.Gamma.dist(2, 1), 1, None)), "'t'.*point mass"),
+    "censored_scale": (
+        lambda: pm.Normal("a", 0, pm.Censored("t", pm.Gamma.dist(2, 1), 1, None)),
+        "'t'.*point mass",
+    ),
 }
 
 
@@ -318,7 +351,11 @@ def test_the_model_is_left_unchanged():
 
     def state():
         graph = model["y"].dprint(file="str")
-        return graph, list(model.named_vars), pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").tolist()
+        return (
+            graph,
+            list(model.named_vars),
+            pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").tolist(),
+        )
 
     before = state()
     ul.loo(model)

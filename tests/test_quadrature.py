@@ -64,7 +64,9 @@ def test_a_prior_at_odds_with_the_data_gives_two_modes():
 
 def test_a_very_narrow_prior_is_a_known_sigma():
     result = ul.loo(y, ul.NormalMean(sigma=stats.lognorm(1e-5, scale=1.3), prior_sd=2))
-    assert_allclose(result.elpd_i, oracles.refits(y, np.ones((10, 1)), sigma=1.3, prior_sd=2), atol=1e-6)
+    assert_allclose(
+        result.elpd_i, oracles.refits(y, np.ones((10, 1)), sigma=1.3, prior_sd=2), atol=1e-6
+    )
 
 
 def test_a_prior_with_jumps_warns_that_it_did_not_converge():

@@ -14,7 +14,9 @@ from fits import LEGACY, exact_fit
 
 y = np.random.default_rng(0).normal(size=12)
 MODEL = ul.NormalMean(sigma=1, prior_sd=2)
-SCALARS = "elpd p n_data_points var_naive se var_unbiased se_unbiased var_error bias se_total".split()
+SCALARS = (
+    "elpd p n_data_points var_naive se var_unbiased se_unbiased var_error bias se_total".split()
+)
 
 
 @pytest.mark.parametrize("pointwise", [True, False])
@@ -31,7 +33,11 @@ def test_fields_read_as_attributes_as_keys_and_in_the_summary(pointwise):
 def test_arvizs_own_fields():
     result = ul.loo(y, MODEL)
     if LEGACY:
-        assert (result.index[0], result.elpd_loo, result.p_loo) == ("elpd_loo", result.elpd, result.p)
+        assert (result.index[0], result.elpd_loo, result.p_loo) == (
+            "elpd_loo",
+            result.elpd,
+            result.p,
+        )
         assert result.loo_i.equals(result.elpd_i)
     else:
         assert result.kind == "loo"
@@ -42,7 +48,11 @@ def test_printing():
     result = ul.loo([1, 2, 4, 7, -3], ul.NormalMean(sigma=1.2, prior_sd=2))
     lines = [" ".join(line.split()) for line in repr(result).splitlines()]
     assert lines[1] == "Model: NormalMean(sigma=1.2, prior_sd=2, prior_mean=0)"
-    assert lines[3:6] == ["Estimate SE se_unbiased", "elpd_loo -29.46 12.29 14.75", "p_loo 7.46 - -"]
+    assert lines[3:6] == [
+        "Estimate SE se_unbiased",
+        "elpd_loo -29.46 12.29 14.75",
+        "p_loo 7.46 - -",
+    ]
 
 
 def test_a_negative_variance_is_kept_and_warns_at_the_users_line():
@@ -51,17 +61,28 @@ def test_a_negative_variance_is_kept_and_warns_at_the_users_line():
     assert caught[0].filename == __file__
     assert result.var_unbiased < 0
     assert np.isnan(result.se_unbiased)
-    assert result.se_total == abs(result.bias)
     assert "var_unbiased is negative" in str(result)
 
 
+@pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
+def test_se_total_is_the_bias_where_var_error_is_negative():
+    result = ul.loo([-3, -3, 3, 3], ul.NormalMean(sigma=1, prior_sd=0.01))
+    assert result.var_error < 0
+    assert result.se_total == abs(result.bias)
+
+
 @pytest.mark.parametrize(
-    "duplicate", [copy.copy, copy.deepcopy, lambda r: r.copy(), lambda r: pickle.loads(pickle.dumps(r))]
+    "duplicate",
+    [copy.copy, copy.deepcopy, lambda r: r.copy(), lambda r: pickle.loads(pickle.dumps(r))],
 )
 def test_a_copy_can_do_all_that_the_original_can(duplicate):
     result = ul.loo(y, MODEL)
     twin = duplicate(result)
-    assert (type(twin), str(twin), twin.interval()) == (type(result), str(result), result.interval())
+    assert (type(twin), str(twin), twin.interval()) == (
+        type(result),
+        str(result),
+        result.interval(),
+    )
     assert ul.difference(twin, result).se_total == 0
 
 

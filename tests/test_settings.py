@@ -22,7 +22,10 @@ MODELS = {
     "one_column": ul.LinearModel(X[:, 1], sigma=2, prior_cov=[[4]]),
     "by_row": ul.LinearModel(X, sigma=1 + abs(y), prior_sd=[np.inf, 2], offset=np.arange(20)),
     "labelled": ul.LinearModel(
-        pd.DataFrame(X, columns=["one", "x"]), sigma=1, prior_cov=[[2, 1], [1, 3]], prior_mean=[1, 2]
+        pd.DataFrame(X, columns=["one", "x"]),
+        sigma=1,
+        prior_cov=[[2, 1], [1, 3]],
+        prior_mean=[1, 2],
     ),
 }
 
@@ -40,7 +43,10 @@ def test_attached_settings_survive_netcdf(name, shape, tmp_path):
 @pytest.mark.parametrize("generation", ["0.23", "1"])
 def test_files_from_both_arviz_generations_load(generation):
     """Each was written by ``ul.attach(y, model).to_netcdf(path)`` for the stack loss case."""
-    path, expected = DATA / f"format-1-arviz-{generation}.nc", REFERENCE["linear"]["stackloss"]["expected"]
+    path, expected = (
+        DATA / f"format-1-arviz-{generation}.nc",
+        REFERENCE["linear"]["stackloss"]["expected"],
+    )
     assert_allclose(ul.loo(path).elpd_i, expected["elpd_i"], rtol=0, atol=1e-9)
     assert ul.loo(az.from_netcdf(path)).elpd == pytest.approx(expected["elpd"])
 
@@ -69,7 +75,9 @@ def test_attach_changes_and_loses_nothing(make):
 
 def test_attach_keeps_rows_apart_from_a_dim_of_the_same_name():
     observed = xr.Dataset({"y": ("obs", y)}, {"obs": range(20)})
-    data = container(observed_data=observed, constant_data=observed.isel(obs=[3, 1]).rename(y="age"))
+    data = container(
+        observed_data=observed, constant_data=observed.isel(obs=[3, 1]).rename(y="age")
+    )
     assert ul.loo(ul.attach(data, MODELS["by_row"])).elpd == ul.loo(y, MODELS["by_row"]).elpd
 
 
@@ -80,7 +88,11 @@ def test_unknown_scales_cannot_be_stored():
 
 @pytest.mark.parametrize(
     ("constants", "missing"),
-    [({}, "'sigma', 'prior_sd'"), ({"sigma": 1}, "'prior_sd'"), ({"sigma": 1, "prior_sd": ("k", [1, 2])}, "'X'")],
+    [
+        ({}, "'sigma', 'prior_sd'"),
+        ({"sigma": 1}, "'prior_sd'"),
+        ({"sigma": 1, "prior_sd": ("k", [1, 2])}, "'X'"),
+    ],
 )
 def test_missing_settings_are_named_with_the_ways_to_give_them(constants, missing):
     with pytest.raises(ValueError, match=f"lacks {missing}.*NormalMean.*attach.*pm.Data"):
@@ -89,7 +101,9 @@ def test_missing_settings_are_named_with_the_ways_to_give_them(constants, missin
 
 def test_known_noise_per_row_needs_no_design():
     sigma = 1 + abs(y)
-    data = container(observed_data={"y": ("obs", y)}, constant_data={"sigma": ("row", sigma), "prior_sd": 2})
+    data = container(
+        observed_data={"y": ("obs", y)}, constant_data={"sigma": ("row", sigma), "prior_sd": 2}
+    )
     assert_allclose(ul.loo(data).elpd_i, refits(y, X[:, :1], sigma=sigma, prior_sd=2))
 
 
@@ -109,8 +123,12 @@ def test_a_right_posterior_raises_no_warning(design, correlation):
     ids=["prior_mean_named_otherwise", "centred_predictor_named_otherwise"],
 )
 def test_a_posterior_of_another_model_warns_and_names_the_settings(fitted, without):
-    fit = exact_fit(y, 1, 2, **fitted, groups={"constant_data": {"sigma": 1, "prior_sd": 2}} | without)
-    with pytest.warns(ul.UnbiasedLooWarning, match=r"NormalMean\(sigma=1, prior_sd=2, prior_mean=0\)"):
+    fit = exact_fit(
+        y, 1, 2, **fitted, groups={"constant_data": {"sigma": 1, "prior_sd": 2}} | without
+    )
+    with pytest.warns(
+        ul.UnbiasedLooWarning, match=r"NormalMean\(sigma=1, prior_sd=2, prior_mean=0\)"
+    ):
         ul.loo(fit)
 
 

@@ -51,7 +51,11 @@ def estimates_and_truths(a, b, mean, sd, mean_design, distribution=TWO_POINT, **
         return ul.difference(*results, mean_design=mean_design)
 
     rows = [[r.var_unbiased, r.var_error, r.bias] for r in map(estimate, data)]
-    truths = [oracles.variance(loo, weights), oracles.variance(loo - truth, weights), weights @ (loo - truth)]
+    truths = [
+        oracles.variance(loo, weights),
+        oracles.variance(loo - truth, weights),
+        weights @ (loo - truth),
+    ]
     return weights @ rows, np.array(truths)
 
 
@@ -67,10 +71,15 @@ def test_a_mean_outside_the_design_biases_them():
 
 @pytest.mark.parametrize(
     ("option", "distribution"),
-    [("zero_skewness", (np.array([-1.0, 1]), np.array([0.5, 0.5]))), ("zero_excess_kurtosis", oracles.MESOKURTIC)],
+    [
+        ("zero_skewness", (np.array([-1.0, 1]), np.array([0.5, 0.5]))),
+        ("zero_excess_kurtosis", oracles.MESOKURTIC),
+    ],
 )
 def test_remark_one_carries_over_to_differences(option, distribution):
-    assert_allclose(*estimates_and_truths(*CASES["nested"], distribution, **{option: True}), rtol=1e-9)
+    assert_allclose(
+        *estimates_and_truths(*CASES["nested"], distribution, **{option: True}), rtol=1e-9
+    )
     estimates, truths = estimates_and_truths(*CASES["nested"], **{option: True})
     assert abs(estimates[0] / truths[0] - 1) > 1e-4
 
@@ -95,7 +104,9 @@ def test_an_estimate_that_does_not_exist_is_nan_with_the_reason(design, reason, 
     model = ul.LinearModel(design, sigma=1, prior_sd=1)
     result = ul.loo(z, model)
     assert np.isfinite([result.elpd, result.se]).all()
-    assert np.isnan([result.var_unbiased, result.var_error, result.se_total, *result.interval()]).all()
+    assert np.isnan(
+        [result.var_unbiased, result.var_error, result.se_total, *result.interval()]
+    ).all()
     assert reason in " ".join(str(result).split())
     if option:
         assert np.isfinite(ul.loo(z, model, **{option: True}).var_unbiased)

@@ -132,7 +132,12 @@ def with_terms(result: Any, terms: np.ndarray) -> Any:
 
 
 def psis_loo(posterior: xr.Dataset | None, log_likelihood: xr.DataArray) -> Any:
-    """Pointwise ``az.loo``, without its warning on Pareto k."""
+    """Pointwise ``az.loo``, without its warning on Pareto k. The chain and draw come first."""
+    # A term that no draw moves has no tail to fit: 0.23 gives it k = inf, and 1.x fails.
+    constant = np.ptp(log_likelihood.values, axis=(0, 1)) == 0
+    if constant.any():
+        jitter = np.random.default_rng(0).uniform(-1e-9, 1e-9, log_likelihood.shape)
+        log_likelihood = log_likelihood + constant * jitter
     groups = {"log_likelihood": log_likelihood.to_dataset()}
     options: dict[str, Any] = {"scale": "log"} if LEGACY else {}
     if posterior is None:

@@ -93,7 +93,7 @@ def posterior_mismatch(problem: Problem) -> str | None:
 
 def _coefficient_mismatch(problem: Problem, posterior: xr.Dataset) -> str | None:
     exact = _exact_coefficients(problem)
-    found = list(_parameters(posterior, len(exact[0]))) if exact else []
+    found = list(_parameters(posterior, len(exact[0]) + 1)) if exact else []
     if not exact or not found:
         return None
     labels, (mean, sd) = [label for label, _ in found], exact

@@ -122,8 +122,7 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     mcse = np.fmax(_arviz.mcse_of_mean(weights), 1e-12)
     spread = weights.var(axis=(0, 1))
     unreliable = beyond_chance(error, mcse, spread / mcse**2 / (1 + spread))
-    # A likelihood that no draw moves has no tail, for which ArviZ gives k = inf.
-    unreliable |= (pareto_k > psis.good_k) & (spread > 1e-20)
+    unreliable |= pareto_k > psis.good_k
 
     mismatch = log_likelihood_mismatch(draws, expected)
     verdict: Any = "psis_unreliable" if unreliable.any() else "agree"

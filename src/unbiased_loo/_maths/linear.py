@@ -12,7 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from . import EPS, LOG_2PI, Array
-from .subspace import HIGH_LEVERAGE, equilibrate, residual_columns, rounding, row_dots, span
+from .subspace import HIGH_LEVERAGE, equilibrate, largest, residual_columns, rounding, row_dots, span
 
 
 class ImproperError(ValueError):
@@ -139,8 +139,8 @@ class Reduction:
         if linalg.norm(ones_outside) > negligible:
             remainder += level * ones_outside
         # A perfect fit must stay one, or an unknown sigma would be fitted to the rounding.
-        error = rounding(basis) * _largest(centred) + 2 * EPS * _largest(y / model.sigma)
-        remainder *= _largest(remainder) > error
+        error = rounding(basis) * largest(centred) + 2 * EPS * largest(y / model.sigma)
+        remainder *= largest(remainder) > error
 
         slack = 1 - row_dots(basis, basis)
         high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
@@ -171,10 +171,6 @@ class Reduction:
         noise = noise[..., None]
         slack = self.slack + row_dots(factor, factor)
         return log_evidence, Residuals(residual / noise, slack, noise * self.model.sigma)
-
-
-def _largest(x: Array) -> Array:
-    return np.abs(x).max(axis=-1, keepdims=True)
 
 
 def fit(y: Array, model: Gaussian) -> Fit:

@@ -38,10 +38,11 @@ def moments(y: Array, origin: float, unit: float) -> Moments:
     sum1, sum2, sum3, sum4 = sums
     shift = sum1 / n
     excess = shift * sum1
+    varies = sum2 - excess > 1e-12 * excess  # constant data must leave no spread of rounding
     return Moments(
         n,
         (centre - origin) / unit + shift,
-        sum2 - excess,
-        sum3 - shift * (3 * sum2 - 2 * excess),
-        sum4 - shift * (4 * sum3 - shift * (6 * sum2 - 3 * excess)),
+        varies * (sum2 - excess),
+        varies * (sum3 - shift * (3 * sum2 - 2 * excess)),
+        varies * (sum4 - shift * (4 * sum3 - shift * (6 * sum2 - 3 * excess))),
     )

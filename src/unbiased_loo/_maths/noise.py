@@ -10,7 +10,7 @@ import numpy as np
 
 from . import Array, Obstacle
 from .forms import Form
-from .subspace import power_sums, row_dots
+from .subspace import largest, power_sums, rounding, row_dots
 
 
 class Assumptions(NamedTuple):
@@ -49,8 +49,9 @@ class MeanDesign:
         return None
 
     def residual(self, x: Array) -> Array:
-        """M x, along the last axis."""
-        return x - (x @ self.basis) @ self.basis.T
+        """M x, along the last axis; zero if it is mere rounding."""
+        residual = x - (x @ self.basis) @ self.basis.T
+        return residual * (largest(residual) > rounding(self.basis) * largest(x))
 
 
 class Noise:

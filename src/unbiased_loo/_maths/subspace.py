@@ -17,10 +17,15 @@ def row_dots(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 
 
+def largest(x: Array) -> Array:
+    """The largest magnitude along the last axis, which is kept."""
+    return np.abs(x).max(axis=-1, keepdims=True)
+
+
 def equilibrate(columns: Array) -> Array:
     """Scale each column to a largest entry of 1, so that its unit cannot decide a rank."""
-    largest = np.abs(columns).max(axis=0)
-    return columns / np.where(largest > 0, largest, 1.0)
+    sizes = largest(columns.T).T
+    return columns / np.where(sizes > 0, sizes, 1.0)
 
 
 def span(columns: Array) -> tuple[Array, float]:
