@@ -102,7 +102,9 @@ def test_fewer_than_four_observations(n, linear):
 
 
 @pytest.mark.parametrize("value", [0, 0.1, 1e8 + 0.1])
-@pytest.mark.parametrize("model", [MODEL, *(ul.LinearModel(X, sigma=1, prior_sd=sd) for sd in (2, np.inf))])
+@pytest.mark.parametrize(
+    "model", [MODEL, *(ul.LinearModel(X, sigma=1, prior_sd=sd) for sd in (2, np.inf))]
+)
 def test_constant_observations(value, model):
     result = ul.loo(np.full(6, value), model)
     assert np.isfinite([*result.summary().astype(float).iloc[0], *result.interval()]).all()

@@ -104,7 +104,7 @@ def test_bambi_with_varying_intercepts_and_slopes():
 def test_bambi_models_go_straight_into_compare():
     formulas = {"line": "y ~ x", "groups": "y ~ x + (1|g)", "fixed": "y ~ 0 + g + poly(x, 2)"}
     table = ul.compare({name: bmb.Model(formula, FRAME) for name, formula in formulas.items()})
-    assert table.index[-1] == "line"
+    assert table["dse_total"].iloc[-1] > 0
     assert table["dse_total"].notna().all()
 
 

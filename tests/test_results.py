@@ -66,7 +66,7 @@ def test_a_negative_variance_is_kept_and_warns_at_the_users_line():
 
 @pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 def test_se_total_is_the_bias_where_var_error_is_negative():
-    result = ul.loo([-3, -3, 3, 3], ul.NormalMean(sigma=1, prior_sd=0.01))
+    result = ul.loo([-3, -3, 3, 3], ul.NormalMean(sigma=1, prior_sd=0.5, prior_mean=0))
     assert result.var_error < 0
     assert result.se_total == abs(result.bias)
 

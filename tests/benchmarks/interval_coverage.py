@@ -41,7 +41,12 @@ def draw(rng, kind, n, columns, effect, count):
     mean += 0.5 * (x**2 - 1) * (kind == "curved mean")
     sd = np.exp(0.5 * x * (kind == "heteroscedastic"))
     sd /= np.sqrt(np.mean(sd**2))
-    return X, mean, sd, mean + sd * NOISE.get(kind, stats.norm).rvs(size=(count, n), random_state=rng)
+    return (
+        X,
+        mean,
+        sd,
+        mean + sd * NOISE.get(kind, stats.norm).rvs(size=(count, n), random_state=rng),
+    )
 
 
 def gaussian(X, sigma=1.0, prior_sd=PRIOR_SD):
@@ -50,16 +55,20 @@ def gaussian(X, sigma=1.0, prior_sd=PRIOR_SD):
 
 
 def intervals(terms, a, b=None):
-    """Three 90% intervals, for pointwise terms and the fit or fits behind them."""
+    """The 90% intervals, for pointwise terms and the fit or fits behind them."""
     n = terms.shape[-1]
     estimate, se = terms.sum(axis=-1), np.sqrt(n * terms.var(axis=-1, ddof=1))
     found = uncertainty(a, b, np.empty((n, 0)), Assumptions())
     total = np.sqrt(np.maximum(found.var_error, 0) + found.bias**2)
-    naive, symmetric = stats.norm.ppf(0.95) * se, stats.t.ppf(0.95, found.pivot.dof) * np.maximum(total, se)
+    naive, symmetric = (
+        stats.norm.ppf(0.95) * se,
+        stats.t.ppf(0.95, found.pivot.dof) * np.maximum(total, se),
+    )
     return {
         "naive": (estimate - naive, estimate + naive),
         "symmetric": (estimate - symmetric, estimate + symmetric),
         "ours": found.pivot.bounds(estimate, se, 0.9),
+        "unwidened": found.pivot.bounds(found.pivot.centre, 0, 0.9),
     }
 
 
@@ -112,7 +121,9 @@ def true_elpd_on_a_grid(model, mean):
 
     def true_elpd(y):
         rotated = y @ vectors
-        log_weights = special.log_softmax(log_prior - 0.5 * np.sum(rotated**2 / total + np.log(total), axis=1))
+        log_weights = special.log_softmax(
+            log_prior - 0.5 * np.sum(rotated**2 / total + np.log(total), axis=1)
+        )
         keep = log_weights > -12
         centre = np.einsum("kij,kj->ki", vectors[keep], (shrink * rotated)[keep])
         z = (mean + points[:, None, None] - centre) / sd[keep]
@@ -144,7 +155,9 @@ def unknown(rng, count, kind, n, columns, effect, rival):
 
 
 def settings():
-    for kind, n, columns in itertools.product([*HOLD, "heteroscedastic", "curved mean"], SIZES, (1, 2, 5, 10)):
+    for kind, n, columns in itertools.product(
+        [*HOLD, "heteroscedastic", "curved mean"], SIZES, (1, 2, 5, 10)
+    ):
         yield kind, n, columns, 0.5, 0
         for effect, rival in itertools.product(EFFECTS, (1.0, 1.3)):
             yield kind, n, columns, effect, rival
@@ -163,21 +176,25 @@ def run(job):
     return [((*setting[:-1], 0), alone), (setting, against)]
 
 
-def summarise(frame):
-    row = {"settings": str(len(frame))}
-    for name in ("naive", "symmetric", "ours"):
+def summarise(frame, names):
+    """For each interval: lowest and highest coverage, mean miss of 0.9, and the two tails."""
+    cells = [str(len(frame))]
+    for name in names:
         below, above = frame[name, "below"], frame[name, "above"]
         covered = 1 - below - above
-        row[name] = (
-            f"{covered.min():.2f}–{covered.max():.2f} | {(covered - 0.9).abs().mean():.3f} | "
-            f"{below.mean():.2f} / {above.mean():.2f}"
-        )
-    return row
+        cells += [
+            f"{covered.min():.2f}–{covered.max():.2f}",
+            f"{(covered - 0.9).abs().mean():.3f}",
+            f"{below.mean():.2f} / {above.mean():.2f}",
+        ]
+    return " | ".join(cells)
 
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=20_000, help="for each setting with known scales")
+    parser.add_argument(
+        "--datasets", type=int, default=20_000, help="for each setting with known scales"
+    )
     parser.add_argument("--csv", help="where to write every setting's row")
     args = parser.parse_args()
     jobs = [(seed, args.datasets, setting) for seed, setting in enumerate(settings())]
@@ -190,12 +207,14 @@ def main():
 
     alone = table.index.get_level_values("rival") == 0
     for title, part in (("A difference", table[~alone]), ("One model", table[alone])):
-        print(f"\n{title}: settings; then range, mean miss and tails of naive, symmetric and ours")
         holding = part[part.index.get_level_values("kind").isin(HOLD)]
-        groups = [*part.groupby("kind", sort=False), ("assumptions hold", holding)]
-        groups += [(f"assumptions hold, n = {n}", frame) for n, frame in holding.groupby("n")]
-        for label, frame in groups:
-            print(f"| {label} | {' | '.join(summarise(frame).values())} |")
+        groups = [*part.groupby("kind", sort=False), ("first three", holding)]
+        for level in ("n", "rival"):
+            groups += [(f"first three, {level} = {key}", x) for key, x in holding.groupby(level)]
+        for names in (["naive", "ours"], ["symmetric", "unwidened"]):
+            print(f"\n{title}: settings; range, mean miss and tails of {' and '.join(names)}")
+            for label, frame in groups:
+                print(f"| {label} | {summarise(frame, names)} |")
 
 
 if __name__ == "__main__":

@@ -12,7 +12,15 @@ import numpy as np
 from scipy import linalg
 
 from . import EPS, LOG_2PI, Array
-from .subspace import HIGH_LEVERAGE, equilibrate, largest, residual_columns, rounding, row_dots, span
+from .subspace import (
+    HIGH_LEVERAGE,
+    equilibrate,
+    largest,
+    residual_columns,
+    rounding,
+    row_dots,
+    span,
+)
 
 
 class ImproperError(ValueError):
