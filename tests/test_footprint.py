@@ -24,17 +24,18 @@ main([])
 TOO_LARGE = """
 import numpy as np, pymc as pm, unbiased_loo as ul
 from scipy import stats
-rng = np.random.default_rng(0)
+rng, huge = np.random.default_rng(0), np.broadcast_to(1.0, (10**5, 10**5))
 def linear(n, p, sigma=1):
-    return ul.loo(rng.normal(size=n), ul.LinearModel(rng.normal(size=(n, p)), sigma=sigma, prior_sd=1))
+    X = rng.normal(size=(n, p))
+    return ul.loo(X[:, 0], ul.LinearModel(X, sigma=sigma, prior_sd=1))
 def grouped(n, groups):
     with pm.Model() as model:
         mu = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=groups)[np.arange(n) % groups]
         pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=rng.normal(size=n))
     return ul.loo(model)
 for attempt in (
-    lambda: ul.LinearModel(np.broadcast_to(1.0, (10**6, 10**4)), sigma=1, prior_sd=1),
-    lambda: ul.loo(np.arange(10**5), ul.NormalMean(sigma=1, prior_sd=1), mean_design=np.broadcast_to(1.0, (10**5, 10**5))),
+    lambda: ul.LinearModel(huge, sigma=1, prior_sd=1),
+    lambda: ul.loo(np.arange(10**5), ul.NormalMean(sigma=1, prior_sd=1), mean_design=huge),
     lambda: linear(4_000, 4_000),
     lambda: linear(150_000, 120),
     lambda: linear(3_000, 1_500, stats.expon()),

@@ -66,9 +66,11 @@ def test_a_negative_variance_is_kept_and_warns_at_the_users_line():
 
 @pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 def test_se_total_is_the_bias_where_var_error_is_negative():
-    result = ul.loo([-3, -3, 3, 3], ul.NormalMean(sigma=1, prior_sd=0.5, prior_mean=0))
-    assert result.var_error < 0
-    assert result.se_total == abs(result.bias)
+    data, x = np.random.default_rng(0).normal(size=(200, 6)), np.arange(6) - 2.5
+    line = ul.LinearModel(np.column_stack([np.ones(6), x]), sigma=1, prior_sd=[2, 0.02])
+    gaps = (ul.difference(ul.loo(y, line), ul.loo(y, MODEL)) for y in data)
+    gap = next(gap for gap in gaps if gap.var_error < 0)
+    assert gap.se_total == abs(gap.bias)
 
 
 @pytest.mark.parametrize(

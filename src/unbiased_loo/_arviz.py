@@ -51,7 +51,7 @@ def with_group(container: Any, name: str, dataset: xr.Dataset) -> Any:
     return data
 
 
-class _SeriesBase(ELPDData):
+class _SeriesBase(az.ELPDData):
     """ArviZ 0.23's result is a Series, which reads its kind from its first key."""
 
     _metadata = ["_name", "_details"]  # noqa: RUF012
@@ -86,7 +86,7 @@ class _DataclassBase(getattr(az, "ELPDDataLOO", ELPDData)):  # type: ignore[misc
     def _build(cls, shared: dict[str, Any], own: dict[str, Any], details: Any) -> Self:
         kind = {"kind": "loo"} if "kind" in cls.__dataclass_fields__ else {}
         result = cls(**kind, **shared)
-        vars(result).update(own, _details=details)
+        result.__dict__.update(own, _details=details)
         return result
 
     def copy(self, deep: bool = True) -> Self:
@@ -117,8 +117,8 @@ def shared_fields(
     }
 
 
-def pointwise_terms(result: Any) -> xr.DataArray | None:
-    """The pointwise terms of any LOO result, if it has them."""
+def pointwise_terms(result: Any) -> Any:
+    """The pointwise terms of any LOO result, or None."""
     return result.get("loo_i") if LEGACY else result.elpd_i
 
 

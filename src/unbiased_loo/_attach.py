@@ -12,7 +12,9 @@ from ._maths.scales import Mixture
 from ._models import LinearModel, NormalMean
 from ._readers.observations import is_container, open_if_path
 from ._readers.problem import Problem, read, settings_by_row
-from ._readers.settings import STANDARDISED_ATTR, with_settings
+from ._readers.settings import NAMES, STANDARDISED_ATTR, with_settings
+
+COLUMN_DIMS = ("X_column", "X_column_bis")
 
 
 def attach(data: Any, model: Any) -> Any:
@@ -83,23 +85,18 @@ def _settings(model: Any, problem: Problem) -> dict[str, xr.DataArray]:
         graph, attrs = problem.model, {STANDARDISED_ATTR: 1}
         model = LinearModel(graph.design, sigma=graph.sigma, prior_sd=graph.root, offset=graph.mean)
 
-    design = model._rows["X"]
+    design, like = model._rows["X"], storable(observations.to_dataset(name="observations"))
     labels = design.indexes.get(design.dims[-1])
-    columns = {} if labels is None else {"X_column": [str(label) for label in labels]}
     rows = settings_by_row(model, observations, doubtful=problem.container is not None)
-    like = storable(observations.to_dataset(name="values"))["values"].reset_coords(drop=True)
-    settings = {}
-    for name in ("X", "sigma", "offset", "prior_sd", "prior_cov", "prior_mean"):
-        value = getattr(model, name)
-        if name == "X":
-            shaped = rows[name].reshape(*like.shape, -1)
-            coords = {**like.coords, **columns}
-            settings[name] = xr.DataArray(shaped, coords, (*like.dims, "X_column"), attrs=attrs)
-        elif name in rows:
-            settings[name] = like.copy(data=rows[name].reshape(like.shape))
+    stored = xr.Dataset(coords={dim: like[dim] for dim in like.indexes})
+    for name in NAMES:
+        value = rows.get(name, getattr(model, name))
+        if name in rows:
+            dims = (*observations.dims, "X_column")[: observations.ndim + value.ndim - 1]
+            stored[name] = dims, value.reshape(observations.shape + value.shape[1:])
         elif value is not None:
-            dims = ("X_column", "X_column_bis")[: np.ndim(value)]
-            settings[name] = xr.DataArray(
-                value, dict.fromkeys(dims, columns["X_column"]) if columns else {}, dims
-            )
-    return settings
+            stored[name] = COLUMN_DIMS[: np.ndim(value)], value
+    stored["X"].attrs = attrs
+    if labels is not None:
+        stored.coords.update({dim: list(map(str, labels)) for dim in COLUMN_DIMS})
+    return {name: stored[name] for name in NAMES if name in stored}

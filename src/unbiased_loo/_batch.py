@@ -10,7 +10,7 @@ from . import _checks as checks
 from ._feedback import listing, warn
 from ._maths import Array, Obstacle, normal_mean
 from ._models import NormalMean, known_normal_mean
-from ._results import REASONS
+from ._report import REASONS
 
 FIELDS = ("elpd", "p", "var_naive", "se", "var_unbiased", "se_unbiased")
 

@@ -22,7 +22,7 @@ MICHELSON = (
     *(299850, 299740, 299900, 300070, 299930, 299850, 299950, 299980, 299980, 299880),
     *(300000, 299980, 299930, 299650, 299760, 299810, 300000, 300000, 299960, 299960),
 )
-MICHELSON_SETTINGS = {"sigma": 100.0, "prior_sd": 500.0, "prior_mean": 300_000.0}
+MICHELSON_SETTINGS: dict[str, Any] = {"sigma": 100.0, "prior_sd": 500.0, "prior_mean": 300_000.0}
 FLAGS = {
     "sigma": "the noise sd, or one per row",
     "prior_sd": "the prior sd, or one per column of X; inf for a flat prior",
@@ -94,7 +94,7 @@ def _report(data: Any, given: dict[str, list[float]], var_name: str | None) -> N
         print(f"\n{check_psis(data, var_name=var_name)}")
 
 
-def _michelson(given: dict[str, list[float]]) -> Any:
+def _michelson(given: dict[str, Any]) -> Any:
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")  # PyMC's notices say nothing about this fit
         pm = require("pymc", "pymc")

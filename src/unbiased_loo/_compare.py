@@ -18,7 +18,8 @@ from ._maths.noise import Assumptions
 from ._maths.uncertainty import Uncertainty
 from ._pairing import jacobian_of, pair, same_response, source_of, terms_of
 from ._readers.problem import as_gaussian
-from ._results import REASONS, Difference, Report
+from ._report import REASONS, Report
+from ._results import Difference
 
 METHODS = ("stacking", "bb-pseudo-bma", "pseudo-bma")
 COLUMNS = ["se_unbiased", "dse_unbiased", "dse_total", "diff_lower", "diff_upper"]

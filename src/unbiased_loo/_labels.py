@@ -91,6 +91,13 @@ def by_row(
     return array.values.reshape(like.size, -1) if columns else array.values.reshape(like.size)
 
 
+def row_order(array: xr.DataArray, like: xr.DataArray, name: str, doubtful: bool) -> np.ndarray:
+    """For each element of ``like``, flattened, its flat position in the array."""
+    if like.ndim == 1 < array.ndim:
+        return np.arange(array.size)
+    return by_row(array.copy(data=np.arange(array.size).reshape(array.shape)), like, name, doubtful)
+
+
 def rows_of(value: Any, like: xr.DataArray, name: str, doubtful: bool, columns: bool) -> Array:
     """`by_row` for an argument as the user gave it, as a copy."""
     checks.limit_shape(value, name)
@@ -117,6 +124,6 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
         if not isinstance(coord.dtype, np.dtype) or coord.dtype == object:
             values = np.asarray(coord.values)
             if values.dtype == object:
-                values = np.frompyfunc(str, 1, 1)(values)
+                values = np.vectorize(str, otypes=[object])(values)
             dataset.coords[name] = (coord.dims, values)
     return dataset

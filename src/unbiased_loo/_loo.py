@@ -1,21 +1,23 @@
 """Exact leave-one-out cross-validation of one model."""
 
 import math
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
-from ._draws import posterior_mismatch
-from ._exact import estimate_uncertainty, solve
+from ._exact import Solution, estimate_uncertainty, solve
 from ._feedback import warn
 from ._maths import Array, Obstacle, normal_mean
+from ._maths.linear import Gaussian
 from ._maths.moments import moments
 from ._maths.noise import Assumptions
-from ._maths.quadrature import TOLERANCE
 from ._maths.scales import Mixture
+from ._maths.uncertainty import Uncertainty
+from ._mismatch import posterior_mismatch
 from ._models import NormalMean
 from ._readers.problem import Problem, read
-from ._results import NEGATIVE, REASONS, Details, LooResult, Report, Source
+from ._report import NEGATIVE, REASONS, Report
+from ._results import Details, LooResult, Source
 
 
 def loo(
@@ -73,13 +75,10 @@ def loo(
     (-29.46, 12.29, 14.75)
     """
     problem = read(data, model, var_name)
-    result = exact_loo(
-        problem,
-        pointwise=pointwise,
-        jacobian=None if log_jacobian is None else problem.rows(log_jacobian, "log_jacobian"),
-        columns=None if mean_design is None else problem.rows(mean_design, "mean_design", True),
-        assume=Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis)),
-    )[0]
+    jacobian = None if log_jacobian is None else problem.rows(log_jacobian, "log_jacobian")
+    columns = None if mean_design is None else problem.rows(mean_design, "mean_design", True)
+    assume = Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis))
+    result = exact_loo(problem, assume, pointwise=pointwise, jacobian=jacobian, columns=columns)
     if problem.y.size < 4:
         warn(REASONS[Obstacle.TOO_FEW_OBSERVATIONS])
     elif result.var_unbiased < 0:
@@ -93,50 +92,68 @@ def loo(
     return result
 
 
-@np.errstate(over="ignore", invalid="ignore")  # an overflow is reported below
+class _Estimates(NamedTuple):
+    elpd: Any
+    p: Any
+    var_naive: Any
+    uncertainty: Uncertainty
+    terms: Array  # empty if they were not asked for
+    model: NormalMean | Gaussian
+    error: float = 0.0
+
+    def with_terms(self, terms: Array) -> "_Estimates":
+        naive = len(terms) * terms.var(ddof=1)
+        return self._replace(elpd=terms.sum(), var_naive=naive, terms=terms)
+
+
+def _from_moments(y: Array, model: NormalMean, assume: Assumptions, pointwise: bool) -> _Estimates:
+    sample = moments(y, model.prior_mean, model.sigma)
+    k = normal_mean.Shrinkage.of(len(y), model.sigma, model.prior_sd)
+    terms = normal_mean.pointwise(y, model.sigma, sample.mean, k) if pointwise else np.empty(0)
+    uncertainty = normal_mean.uncertainty(sample, k, assume)
+    return _Estimates(*normal_mean.totals(sample, k), uncertainty, terms, model)
+
+
+def _from_solution(solution: Solution, columns: Array, assume: Assumptions) -> _Estimates:
+    terms, predictive, _, fit, error = solution
+    uncertainty = estimate_uncertainty(fit, None, columns, assume)
+    p = np.sum(predictive - terms)
+    return _Estimates(None, p, None, uncertainty, terms, fit.model, error).with_terms(terms)
+
+
 def exact_loo(
     problem: Problem,
+    assume: Assumptions,
+    *,
     pointwise: bool = True,
     jacobian: Array | None = None,
     columns: Array | None = None,
-    assume: Assumptions = Assumptions(),  # noqa: B008
-) -> tuple[LooResult, Array | None]:
-    """The result, and the posterior mean of the log-likelihood where that came with it."""
-    y, model, n = problem.y, problem.model, problem.y.size
-    extra = np.empty((n, 0)) if columns is None else columns
-    terms, expected, error = None, None, 0.0
-    if isinstance(model, NormalMean) and columns is None:
-        sample = moments(y, model.prior_mean, model.sigma)
-        shrinkage = normal_mean.Shrinkage.of(n, model.sigma, model.prior_sd)
-        elpd, p, var_naive = normal_mean.totals(sample, shrinkage)
-        uncertainty = normal_mean.uncertainty(sample, shrinkage, assume)
-        if pointwise or jacobian is not None:
-            terms = normal_mean.pointwise(y, model.sigma, sample.mean, shrinkage)
-        known: Any = model
-    else:
-        terms, predictive, expected, fit, error = solve(problem)
-        elpd, p, var_naive = terms.sum(), (predictive - terms).sum(), n * terms.var(ddof=1)
-        uncertainty, known = estimate_uncertainty(fit, None, extra, assume), fit.model
-        if isinstance(model, Mixture):
-            uncertainty = uncertainty.approximate()
-    if jacobian is not None:
-        terms = terms + jacobian
-        elpd, var_naive, uncertainty = (
-            terms.sum(),
-            n * terms.var(ddof=1),
-            uncertainty.plus(jacobian),
-        )
-    if not math.isfinite(var_naive):
+    solution: Solution | None = None,
+) -> LooResult:
+    """The result for a problem. ``solution`` saves solving it again."""
+    y, model, like = problem.y, problem.model, problem.observations
+    columns = np.empty((len(y), 0)) if columns is None else columns
+    with np.errstate(over="ignore", invalid="ignore"):  # an overflow is reported below
+        if isinstance(model, NormalMean) and not columns.size:
+            found = _from_moments(y, model, assume, pointwise or jacobian is not None)
+        else:
+            found = _from_solution(solution or solve(problem), columns, assume)
+    if not math.isfinite(found.var_naive):
         raise ValueError(
             "The observations lie too many sigmas from the model's mean for float64. Check that "
             f"they are in the units of {problem.description}."
         )
+    uncertainty = found.uncertainty
+    if isinstance(model, Mixture):
+        uncertainty = uncertainty.approximate()
+    if jacobian is not None:
+        found, uncertainty = found.with_terms(found.terms + jacobian), uncertainty.plus(jacobian)
 
     elpd_i = source = None
     if pointwise:
-        like = problem.observations
-        elpd_i = like.copy(deep=False, data=np.reshape(terms, like.shape))
-        source = Source(y.copy(), known, jacobian, extra, problem.container is not None)
-    details = Details(Report(float(elpd), float(var_naive), uncertainty, assume), source)
-    description, converged = problem.description, error < TOLERANCE
-    return LooResult._of(details, description, float(p), n, elpd_i, error, converged), expected
+        elpd_i = like.copy(deep=False, data=found.terms.reshape(like.shape))
+        source = Source(y.copy(), found.model, jacobian, columns, problem.container is not None)
+    details = Details(
+        Report(float(found.elpd), float(found.var_naive), uncertainty, assume), source
+    )
+    return LooResult._of(details, problem.description, float(found.p), len(y), elpd_i, found.error)

@@ -6,7 +6,7 @@ import numpy as np
 import xarray as xr
 
 from . import _arviz
-from ._labels import by_row
+from ._labels import row_order
 from ._maths import Array
 from ._results import LooResult, Source
 
@@ -44,17 +44,14 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> np.ndarray:
             "Fit both models to the same rows."
         )
     first, second = source_of(a), source_of(b)
-    as_given = np.arange(terms.size)
-    positions = terms.copy(data=as_given.reshape(terms.shape))
-    if like.ndim == 1 < terms.ndim:
-        positions = xr.DataArray(as_given)
+    order = row_order(terms, like, names[1], doubtful=first is None or second is None)
     if first is None or second is None:
-        return by_row(positions, like, names[1], doubtful=True).astype(int)
+        return order
 
     # The values settle whether default labels mean anything.
-    orders = [by_row(positions, like, names[1], doubtful=False).astype(int)]
+    orders = [order]
     if first.default_labels or second.default_labels:
-        orders.append(as_given)
+        orders.append(np.arange(terms.size))
     for related in (_equal, _transformed):
         for order in orders:
             if related(first, second, order):

@@ -49,8 +49,9 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
     --------
     >>> import pymc as pm
     >>> import unbiased_loo as ul
+    >>> y = [0.3, -1.1, 0.8, 1.9, 0.1, -0.4]
     >>> with pm.Model() as model:
-    ...     y = pm.Normal("y", pm.Normal("mu", 0, 2), 1.2, observed=[0.3, -1.1, 0.8, 1.9, 0.1, -0.4])
+    ...     _ = pm.Normal("y", pm.Normal("mu", 0, 2), 1.2, observed=y)
     ...     idata = pm.sample(random_seed=1, progressbar=False)
     ...     _ = pm.compute_log_likelihood(idata, progressbar=False)
     >>> ax = ul.plot_psis_check(ul.check_psis(idata, model))

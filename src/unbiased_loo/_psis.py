@@ -12,8 +12,10 @@ from ._exact import solve
 from ._feedback import listing
 from ._labels import by_row, names
 from ._loo import exact_loo
+from ._maths.noise import Assumptions
 from ._readers.problem import read
-from ._results import LooResult, wrap
+from ._report import wrap
+from ._results import LooResult
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -53,12 +55,13 @@ class PsisCheck:
         advice = {
             "agree": "PSIS-LOO is within Monte Carlo error of the exact terms at every "
             "observation. You can use either.",
-            "psis_unreliable": f"The fit matches the model, but PSIS cannot be trusted at "
-            f"{len(rows)} observation(s), worst first: {listing(names(like, rows))}. Use the exact "
-            "result (.exact) in place of az.loo's, and look at those observations: they sway the fit.",
-            "model_mismatch": f"At {len(rows)} observation(s), the fit's mean log-likelihood is not "
-            f"that of {self.exact.model}. The fit is of another model, or has not converged. Check "
-            "the settings and r_hat, or pass the model that was fitted: "
+            "psis_unreliable": "The fit matches the model, but PSIS cannot be trusted at "
+            f"{len(rows)} observation(s), worst first: {listing(names(like, rows))}. Use the "
+            "exact result (.exact) in place of az.loo's, and look at those observations: they "
+            "sway the fit.",
+            "model_mismatch": f"At {len(rows)} observation(s), the fit's mean log-likelihood is "
+            f"not that of {self.exact.model}. The fit is of another model, or has not converged. "
+            "Check the settings and r_hat, or pass the model that was fitted: "
             "ul.check_psis(idata, pymc_model).",
         }
         return "\n".join([*lines, wrap(advice[self.verdict])])
@@ -89,8 +92,9 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     --------
     >>> import pymc as pm
     >>> import unbiased_loo as ul
+    >>> y = [0.3, -1.1, 0.8, 1.9, 0.1, -0.4]
     >>> with pm.Model() as model:
-    ...     y = pm.Normal("y", pm.Normal("mu", 0, 2), 1.2, observed=[0.3, -1.1, 0.8, 1.9, 0.1, -0.4])
+    ...     _ = pm.Normal("y", pm.Normal("mu", 0, 2), 1.2, observed=y)
     ...     idata = pm.sample(random_seed=1, progressbar=False)
     ...     _ = pm.compute_log_likelihood(idata, progressbar=False)
     >>> ul.check_psis(idata, model).verdict
@@ -104,9 +108,8 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
             f"The check needs at least 100 draws, got {draws.shape[0]} chain(s) of "
             f"{draws.shape[1]}. Sample for longer."
         )
-    exact, expected = exact_loo(problem)
-    if expected is None:
-        expected = solve(problem).mean_log_likelihood
+    solution = solve(problem)
+    exact = exact_loo(problem, Assumptions(), solution=solution)
 
     like = problem.observations
     psis = _arviz.psis_loo(_arviz.group(problem.container, "posterior"), array)
@@ -124,7 +127,7 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     unreliable = beyond_chance(error, mcse, spread / mcse**2 / (1 + spread))
     unreliable |= pareto_k > psis.good_k
 
-    mismatch = log_likelihood_mismatch(draws, expected)
+    mismatch = log_likelihood_mismatch(draws, solution.mean_log_likelihood)
     verdict: Any = "psis_unreliable" if unreliable.any() else "agree"
     if mismatch.any():
         verdict = "model_mismatch"

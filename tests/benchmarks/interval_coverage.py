@@ -134,7 +134,7 @@ def true_elpd_on_a_grid(model, mean):
 
 
 def unknown(rng, count, kind, n, columns, effect, rival):
-    """As `known`, with sigma unknown. With groups, the effect is their sd and the rival has none."""
+    """As `known`, for unknown scales. With groups, the effect is their sd; the rival has none."""
     grouped, none = kind == "unknown group sd", np.empty((n, 0))
     X, mean, _, y = draw(rng, "normal", n, columns, 0.5 if grouped else effect, count)
     if grouped:

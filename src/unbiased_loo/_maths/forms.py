@@ -7,12 +7,13 @@ With V = diag 1/(1 - h), W = diag 1/(1 + h) and ρ the mean of the data less the
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 
 from . import Array
 from .linear import Fit
-from .subspace import HIGH_LEVERAGE, residual_columns, row_dots
+from .subspace import HIGH_LEVERAGE, beside, residual_columns, row_dots
 
 
 @dataclass(frozen=True)
@@ -39,6 +40,7 @@ class Form:
             self.slope - ratio**2 * other.slope,
         )
 
+    @cached_property
     def q(self) -> Array:
         """diag Q."""
         return self.diagonal + 2 * row_dots(self.left, self.right)
@@ -48,7 +50,7 @@ class Form:
         left, right = self.left, self.right
         cross = left.T @ right
         low_rank = 2 * np.sum(cross * cross.T) + 2 * np.sum((left.T @ left) * (right.T @ right))
-        return float(self.diagonal @ (2 * self.q() - self.diagonal) + low_rank)
+        return float(self.diagonal @ (2 * self.q - self.diagonal) + low_rank)
 
 
 def forms(fit: Fit, design: Array, noise: Array, variance: Array) -> tuple[Form, Form, Array]:
@@ -67,24 +69,24 @@ def forms(fit: Fit, design: Array, noise: Array, variance: Array) -> tuple[Form,
     v[high] = 0
 
     def linear_terms(x: Array) -> tuple[Array, Array]:
-        loo = fit.smooth(v * x) - v * x - (x[..., high] / np.sqrt(slack[high])) @ explicit.T
+        loo = v * x
+        loo = fit.smooth(loo) - loo
+        if len(high):
+            loo -= (x[..., high] / np.sqrt(slack[high])) @ explicit.T
         return loo, loo - fit.smooth(w * x)
-
-    def sandwich(weight: Array) -> Array:
-        return basis @ (shrunk.T @ (weight[:, None] * shrunk))
 
     misfit = fit.residuals.residual - noise  # R ρ, with ρ estimated within the mean design
     directions = design.T - fit.smooth(design.T)
     linear, slope = linear_terms(misfit), linear_terms(directions)
 
-    left = np.hstack([basis, explicit])
-    right = np.hstack([v[:, None] * shrunk / 2 - sandwich(v) / 4, -explicit / 4])
-    loo = Form(-v / 2, left, right, linear[0], slope[0])
-    right = right + np.hstack([sandwich(w) / 4, np.zeros_like(explicit)])
-    error = Form(-v / 2, left, right, linear[1], slope[1])
+    # -R V R / 2 = -V / 2 + (V S + S V) / 2 - S V S / 2, with S = shrunk @ basis.T
+    left, right = beside(basis, explicit), (v / 2)[:, None] * shrunk
+    svs, sws = 2 * (shrunk.T @ right), (shrunk.T * w) @ shrunk
+    rights = (beside(right + basis @ (core / 4), -explicit / 4) for core in (-svs, sws - svs))
+    loo, error = (Form(-v / 2, left, *parts) for parts in zip(rights, linear, slope, strict=True))
 
     # bias = ρ'Gρ + σ²(tr Q + tr W / 2) + Σ log(1 - h²) / 2, with G = -R diag(h / (1 - h²)) R
     g = -(1 - slack) * w / slack
-    per_variance = np.sum(error.q() + w / 2) - np.sum(directions**2 @ g)
+    per_variance = np.sum(error.q + w / 2) - row_dots(directions.T, directions.T) @ g
     bias = misfit**2 @ g + variance * per_variance + 0.5 * np.sum(np.log(slack / w))
     return loo, error, bias

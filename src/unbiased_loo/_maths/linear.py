@@ -14,6 +14,7 @@ from scipy import linalg
 from . import EPS, LOG_2PI, Array
 from .subspace import (
     HIGH_LEVERAGE,
+    beside,
     equilibrate,
     largest,
     residual_columns,
@@ -121,9 +122,10 @@ class Reduction:
 
         # Pivoting takes the widest directions first, so a wide prior cannot swamp a narrow one.
         loadings = self.model.loadings / sigma
-        widest = 2 * np.sqrt(len(sigma)) * np.abs(loadings).max() + 1
-        stacked = np.hstack([widest * flat_basis, loadings])
-        basis, triangle, order = linalg.qr(stacked, mode="economic", pivoting=True)
+        outer, triangle = np.linalg.qr(beside(flat_basis, loadings))
+        triangle[:, : self.n_flat] *= 4 * np.sqrt(len(triangle)) * np.abs(triangle).max()
+        inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
+        basis = outer @ inner
         # A wide prior would magnify the rounding left by collinear columns.
         triangle[np.abs(triangle) < rounding(basis) / 10 * np.abs(triangle).max(axis=0)] = 0
         size = self.n_flat + np.count_nonzero(~flat)
@@ -162,7 +164,10 @@ class Reduction:
         scaled = spread[..., :, None] * self.triangle.T
         size = len(self.triangle)
         identity = np.broadcast_to(np.eye(size), (*scaled.shape[:-2], size, size))
-        return np.linalg.inv(np.linalg.qr(np.concatenate([scaled, identity], -2), mode="r"))
+        roots = np.linalg.qr(np.concatenate([scaled, identity], -2), mode="r")
+        for root in roots.reshape(-1, size, size) if size else ():
+            root[:] = linalg.lapack.dtrtri(root)[0]  # several times quicker than a general inverse
+        return roots
 
     def condition_on(self, inverse: Array, noise: Array) -> tuple[Array, Residuals]:
         """log p(y) up to a constant, and the residuals, with sigma multiplied by ``noise``."""

@@ -6,7 +6,7 @@ import numpy as np
 
 from . import Array
 
-BLOCK = 2**15  # elements at a time, so that the temporaries stay in the processor's cache
+BLOCK = 2**17  # elements at a time, so that the temporaries stay in the processor's cache
 
 
 class Moments(NamedTuple):

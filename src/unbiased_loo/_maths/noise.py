@@ -83,7 +83,7 @@ class Noise:
             - excess / self.design.dof
             - self.sigma4 * g.sum()
         )
-        q = form.q()
+        q = form.q
         quadratic = self.kappa4 * (q @ q) + 2 * self.sigma4 * form.trace_of_square()
         return linear + 2 * self._skew(form, q) + quadratic
 

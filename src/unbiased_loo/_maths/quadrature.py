@@ -18,7 +18,7 @@ TOLERANCE = 1e-6
 DEPTH = 16.0  # a function matters where its log is within this of its peak
 STRETCH = 2.0  # beyond this distance from the peak, the nodes spread out exponentially
 REACH = 100.0  # a function that still matters this far out is taken not to decay
-LADDER = 4.0 ** np.arange(-5, 4)
+LADDER = np.geomspace(4.0**-5, 4.0**3, 9)  # the sizes of step tried in a climb
 
 # By the number of variables:
 SCAN = {1: (61, 0.5), 2: (17, 1.5), 3: (7, 3.0)}  # points and spacing of the search for peaks
@@ -67,9 +67,11 @@ def integrate(integrand: Integrand, size: int, on_nodes: Callable[[int], None]) 
             error = float(np.abs(log_ratios - previous).max())
             if error < TOLERANCE or used > BUDGET[size]:
                 return Integrals(log_ratios, lattice.weighted / lattice.sums[:, 0].sum(), error)
-        # Halving the step at least squares the error, so only the coarse axes need much more.
+        # Halving a step at least squares its error, so some axes need little more. If the last
+        # two lattices disagreed all the same, the coarsest are refined in any case.
         coarse = lattice.coarse_errors()
-        step = step * np.where(coarse >= 0.1 * coarse.max(), 0.7, 0.9)
+        enough = 4e-3 if previous is None else 0.1 * coarse.max()
+        step = step * np.where(coarse >= enough, 0.7, 0.9)
         previous, centre = log_ratios, centre + step / 2
 
 
@@ -136,7 +138,8 @@ class _Lattice:
         within = _grid(range(side), size)
         neighbours = np.vstack([np.eye(size, dtype=int), -np.eye(size, dtype=int)])
         indices = STRETCH * np.arcsinh((seeds - self.centre) / STRETCH) / self.step
-        tiles, seen, found = np.rint(indices).astype(int) // side, set(), []
+        tiles, found = np.rint(indices).astype(int) // side, []
+        seen: set[tuple[int, ...]] = set()
         while fresh := sorted(set(map(tuple, tiles.tolist())) - seen):
             seen.update(fresh)
             indices = (side * np.array(fresh)[:, None] + within).reshape(-1, size)

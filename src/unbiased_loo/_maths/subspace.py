@@ -17,6 +17,12 @@ def row_dots(a: Array, b: Array) -> Array:
     return np.einsum("...i,...i->...", a, b)
 
 
+def beside(*blocks: Array) -> Array:
+    """The columns side by side, without a copy where one block has them all."""
+    filled = [block for block in blocks if block.shape[1]]
+    return filled[0] if len(filled) == 1 else np.hstack(blocks)
+
+
 def largest(x: Array) -> Array:
     """The largest magnitude along the last axis, which is kept."""
     return np.abs(x).max(axis=-1, keepdims=True)
@@ -24,7 +30,7 @@ def largest(x: Array) -> Array:
 
 def equilibrate(columns: Array) -> Array:
     """Scale each column to a largest entry of 1, so that its unit cannot decide a rank."""
-    sizes = largest(columns.T).T
+    sizes = np.maximum(columns.max(axis=0), -columns.min(axis=0))
     return columns / np.where(sizes > 0, sizes, 1.0)
 
 
@@ -57,27 +63,31 @@ def power_sums(basis: Array) -> tuple[Array, float]:
 
 
 def _blocks(n: int, width: int) -> list[slice]:
-    rows = max(64, 2**17 // max(width, 1))
+    rows = max(256 if width < n else 64, 2**15 // max(width, 1))
     return [slice(start, start + rows) for start in range(0, n, rows)]
 
 
 def _by_pairs(basis: Array) -> tuple[Array, float]:
-    # H_ij² = P_i · P_j, where row i of P holds the products of the pairs in row i of the basis.
+    # H_ij² = Σ weight · P_i · P_j, where P_i holds the products of the pairs in row i of the basis.
     first, second = np.triu_indices(basis.shape[1])
-    weight = np.where(first == second, 1.0, np.sqrt(2))
+    weight = np.where(first == second, 1.0, 2.0)
 
     def pairs(rows: slice) -> Array:
-        return basis[rows, first] * basis[rows, second] * weight
+        columns = np.ascontiguousarray(basis[rows].T)
+        products = columns[first]
+        products *= columns[second]
+        return products
 
     blocks = _blocks(len(basis), len(first))
     third = np.zeros((len(first), basis.shape[1]))
     fourth = np.zeros((len(first), len(first)))
     for rows in blocks:
         block = pairs(rows)
-        third += block.T @ basis[rows]
-        fourth += block.T @ block
-    cubes = np.concatenate([row_dots(pairs(rows) @ third, basis[rows]) for rows in blocks])
-    return cubes, float(np.vdot(fourth, fourth))
+        third += block @ basis[rows]
+        fourth += block @ block.T
+    third *= weight[:, None]
+    cubes = np.concatenate([row_dots(pairs(rows).T @ third, basis[rows]) for rows in blocks])
+    return cubes, float(weight @ fourth**2 @ weight)
 
 
 def _by_blocks(basis: Array) -> tuple[Array, float]:

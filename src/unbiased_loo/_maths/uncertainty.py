@@ -9,7 +9,7 @@ from .forms import forms
 from .interval import Pivot, pivot, target
 from .linear import Fit, same_predictions
 from .noise import Assumptions, MeanDesign, Noise
-from .subspace import equilibrate, span
+from .subspace import beside, equilibrate, span
 
 NAN = np.array(np.nan)
 ZERO = np.array(0.0)
@@ -73,7 +73,7 @@ def _mean_design(a: Fit, b: Fit | None, columns: Array) -> MeanDesign:
         # Scaled by the means and not by itself, so that a gap of mere rounding adds no column.
         size = max(np.abs(a.model.mean).max(), np.abs(b.model.mean).max()) or 1.0
         parts += [equilibrate(b.model.design), (a.model.mean - b.model.mean)[:, None] / size]
-    basis, _ = span(np.hstack(parts))
+    basis, _ = span(beside(*parts))
     if np.ptp(a.model.sigma) > 0:
         basis, _ = np.linalg.qr(basis / a.model.sigma[:, None])
     return MeanDesign(basis)

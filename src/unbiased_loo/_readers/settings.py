@@ -30,7 +30,7 @@ class MissingSettingsError(ValueError):
 
 def stored_settings(container: Any) -> dict[str, xr.DataArray]:
     """The variables of ``constant_data`` that bear the name of a setting."""
-    constants = _arviz.group(container, "constant_data") or {}
+    constants = _arviz.group(container, "constant_data") or xr.Dataset()
     settings = {name: constants[name] for name in NAMES if name in constants}
     newest = max((array.attrs.get(VERSION_ATTR, VERSION) for array in settings.values()), default=0)
     if newest > VERSION:
@@ -53,7 +53,7 @@ def model_from(settings: dict[str, Any], observations: xr.DataArray) -> NormalMe
         X = settings["X"]
         rows = [dim for dim in observations.dims if dim in X.dims]
         return LinearModel(**settings | {"X": X.transpose(*rows, ...)})
-    if any(np.size(settings.get(name)) > 1 for name in ("prior_sd", "prior_cov", "prior_mean")):
+    if any(np.size(settings.get(name, 0)) > 1 for name in ("prior_sd", "prior_cov", "prior_mean")):
         raise MissingSettingsError(["X"])
     if np.size(settings["sigma"]) == 1 and not settings.keys() & {"offset", "prior_cov"}:
         return NormalMean(**settings)

@@ -90,15 +90,17 @@ def _matching(own: xr.DataArray, data: Any) -> xr.DataArray:
 
 def _check_predictors(model: Any, observed: Any, data: Any) -> None:
     constants = _arviz.group(data, "constant_data") if is_container(data) else None
+    if constants is None:
+        return
     changed = [
         variable.name
         for variable in set(upstream([observed])).intersection(model.data_vars)
-        if variable.name in (constants or ())
+        if variable.name in constants
         and VERSION_ATTR not in constants[variable.name].attrs
         and not np.array_equal(Program.of([variable], (), {})({})[0], constants[variable.name])
     ]
     if changed:
         warn(
-            f"The model's {listing(sorted(changed))} changed since this fit was made. The result is "
-            "for the model as it is now; undo pm.set_data to get that of the fit."
+            f"The model's {listing(sorted(changed))} changed since this fit was made. The result "
+            "is for the model as it is now; undo pm.set_data to get that of the fit."
         )

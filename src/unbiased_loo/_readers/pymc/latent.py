@@ -24,7 +24,7 @@ class Latent:
         self.structure = structure
         self.rules: dict[Any, Step] = {}
         self.free: dict[Any, Any] = {}  # each scale's part of t, as a variable
-        self.log_priors: list[Any] = []
+        self.log_priors: list[list[Any]] = []  # for each scale, the terms of the density of its t
         self.scale_names: list[Any] = []  # the variable behind each element of t
         self.coefficient_names: list[Any] = []  # and of u
         for rv in model.free_RVs:
@@ -44,6 +44,11 @@ class Latent:
     def program(self, outputs: Sequence[Any]) -> Program:
         """The outputs as functions of u and t."""
         return Program.of(outputs, (U, T), self.rules)
+
+    def axes_of(self, *outputs: Any) -> np.ndarray:
+        """Which elements of t the outputs may depend on."""
+        steps = self.program(outputs).steps
+        return np.array([self.free[rv] in steps for rv in self.scale_names])
 
     def _somewhere(self, outputs: Sequence[Any], t: float = 0.0) -> list[Any]:
         u = np.zeros(len(self.coefficient_names))
@@ -79,7 +84,7 @@ class Latent:
         terms = [pm.logp(rv, stand_in, warn_rvs=False)]
         terms += [transform.log_jac_det(free, *inputs)] if transform else []
         refuse_draws(rv, [value, *terms], named)
-        self.log_priors += terms
+        self.log_priors.append(terms)
 
     def _add_coefficient(self, rv: Any) -> None:
         standard, root = (rv, "standard"), (rv, "root")

@@ -1,7 +1,7 @@
 """Measure the form y = mean + design · diag(spread(t)) · u + sigma(t) · noise of a graph."""
 
 from collections.abc import Callable
-from functools import cache
+from functools import lru_cache, partial
 from typing import Any
 
 import numpy as np
@@ -74,22 +74,27 @@ class Linearised:
         base = Gaussian(self.mean + 0.0, design, root, self.sigma * np.ones(len(self.mean)))
         if not len(self.origin):
             return base
-        spread, log_prior = self._spread(flat), self.latent.program(self.latent.log_priors)
-        zeros = np.zeros(self.width)
+        spread, latent = self._spread(flat), self.latent
+        sigma = _tabulated(self.sigma_at, latent.axes_of(latent.structure.sigma))
+        priors = [self._log_prior(terms) for terms in latent.log_priors]
 
         def factors(nodes: Array) -> Factors:
-            priors = [sum(x.sum() for x in log_prior({T: t, U: zeros})) for t in nodes]
-            noise = np.array([self.sigma_at(t) for t in nodes]) / self.sigma
-            return Factors(np.array(priors), spread(nodes), noise)
+            log_prior = np.sum([prior(nodes) for prior in priors], axis=0)
+            return Factors(log_prior, spread(nodes), sigma(nodes) / self.sigma)
 
         mixture = Mixture(base, len(self.origin), factors)
         self._check_form(spread)
         return mixture
 
+    def _log_prior(self, terms: list[Any]) -> Callable[[Array], Array]:
+        program = self.latent.program(terms).given({U: np.zeros(self.width)})
+        axes = self.latent.axes_of(*terms)
+        return _tabulated(lambda t: sum(term.sum() for term in program({T: t})), axes)
+
     def _spread(self, flat: np.ndarray) -> Callable[[Array], Array]:
         """The factor by which t scales each column, as a function of nodes."""
         if not self.latent.structure.scales_in_mean or not self.width:
-            return lambda nodes: np.ones((len(nodes), 1))
+            return lambda nodes: _ones(nodes)[:, None]
         # Each column is followed at its largest entry. Columns that move alike share the work.
         columns, rows = np.arange(self.width), np.abs(self.design).argmax(axis=0)
         entries = self.design[rows, columns]
@@ -105,20 +110,15 @@ class Linearised:
             signatures, axis=0, return_index=True, return_inverse=True
         )
 
-        @cache
-        def factor(column: int, t: tuple[float, ...]) -> float:
-            mean = self.mean_at(np.array(t))(self._step(column))
-            return float((mean[rows[column]] - self.mean[rows[column]]) / STEP / entries[column])
+        def factor(column: int, t: Array) -> float:
+            mean = self.mean_at(t)(self._step(column))
+            return (mean[rows[column]] - self.mean[rows[column]]) / STEP / entries[column]
 
-        def spread(nodes: Array) -> Array:
-            table = np.ones((len(nodes), len(kinds)))
-            for i, (signature, column) in enumerate(zip(kinds, firsts, strict=True)):
-                if (matters := signature[:-1] != 1).any():
-                    points = np.where(matters, nodes, ORIGIN).tolist()
-                    table[:, i] = [factor(column, tuple(t)) for t in points]
-            return table[:, members.ravel()]
-
-        return spread
+        functions = [
+            _tabulated(partial(factor, column), axes) if axes.any() else _ones
+            for axes, column in zip(kinds[:, :-1] != 1, firsts, strict=True)
+        ]
+        return lambda nodes: np.transpose([f(nodes) for f in functions])[:, members.ravel()]
 
     def _check_form(self, spread: Callable[[Array], Array]) -> None:
         """Refuse a scale that does more than scale columns. It is smooth, so probes can tell."""
@@ -156,6 +156,18 @@ class Linearised:
             for axis in axes
         ]
         return {rv for rv, moved in zip(self.latent.scale_names, moves, strict=True) if moved}
+
+
+def _tabulated(function: Callable[[Array], Any], axes: np.ndarray) -> Callable[[Array], Array]:
+    """The function over many nodes. Only these axes matter, and a lattice repeats their values."""
+    cached = lru_cache(256)(lambda t: function(np.array(t)))
+    return lambda nodes: np.array(
+        [cached(tuple(t)) for t in np.where(axes, nodes, ORIGIN).tolist()]
+    )
+
+
+def _ones(nodes: Array) -> Array:
+    return np.ones(len(nodes))
 
 
 def _differ(a: Array, b: Array, size: Array) -> bool:
