@@ -14,7 +14,7 @@ rng = np.random.default_rng(9)
 g, x = np.repeat(np.arange(8), 8), rng.normal(size=64)
 y = 2 + rng.normal(size=8)[g] + (1 + 0.6 * rng.normal(size=8)[g]) * x + rng.normal(size=64)
 FRAME = pd.DataFrame({"y": y, "x": x, "g": g.astype(str)})
-OPTIONS = {"chains": 2, "cores": 1, "progressbar": False, "random_seed": 1}
+OPTIONS = {"chains": 2, "draws": 3000, "cores": 1, "progressbar": False, "random_seed": 1}
 
 
 def sample(model, **options):

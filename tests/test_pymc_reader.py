@@ -350,11 +350,10 @@ def test_the_model_is_left_unchanged():
     model = build(SAME_LINE["data"], sigma=lambda: pm.HalfStudentT("noise", nu=3))
 
     def state():
-        graph = model["y"].dprint(file="str")
         return (
-            graph,
+            model["y"].dprint(file="str"),
             list(model.named_vars),
-            pm.draw(model["y"], random_seed=1, mode="FAST_COMPILE").tolist(),
+            model["X"].get_value().tolist(),
         )
 
     before = state()
