@@ -80,7 +80,9 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
             ax.errorbar(k[rows], error[rows], 2 * mcse[rows], label=f"{label}, ± 2 mcse", **style)
     worst = np.flatnonzero(flagged)[np.argsort(-np.abs(error[flagged]))[:3]]
     for row, label in zip(worst, names(check.pointwise["error"], worst), strict=True):
-        ax.annotate(str(label), (k[row], error[row]), xytext=(5, 4), textcoords="offset points")
+        ax.annotate(
+            str(label), (k[row], error[row]), (-6, 0), textcoords="offset points", ha="right"
+        )
     ax.margins(x=0.1)
     ax.set(xlabel="Pareto k", ylabel="PSIS term less exact term")
     _legend(ax, f"PSIS check: {check.verdict}")
@@ -178,7 +180,7 @@ def plot_simulations(simulations: Mapping[Any, Simulation], ax: "Axes | None" = 
         rows,
         "|",
         color=BLUE,
-        markersize=18,
+        markersize=14,
         markeredgewidth=2.5,
         label="analytic",
     )

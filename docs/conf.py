@@ -1,0 +1,15 @@
+"""Sphinx configuration."""
+
+project = "unbiased-loo"
+author = copyright = "The unbiased-loo developers"
+extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
+exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+html_theme = "sphinx_book_theme"
+html_title = project
+default_role = "py:obj"
+
+autodoc_typehints = "none"
+myst_enable_extensions = ["dollarmath"]
+myst_heading_anchors = 2
+nb_execution_mode = "off"  # the tests run the notebooks
+numpydoc_show_class_members = False
