@@ -5,6 +5,7 @@ import sys
 from pathlib import Path
 
 import numpy as np
+import pymc as pm
 import pytest
 
 import unbiased_loo as ul
@@ -42,10 +43,7 @@ def test_flags_give_the_settings_that_the_file_lacks(tmp_path, capsys):
     groups = {"constant_data": {"X": (("obs", "term"), X)}, "log_likelihood": None}
     path = save(exact_fit(y, 1, 2, -1, X=X, groups=groups), tmp_path)
     assert main([path, "--sigma", "1"]) == 1
-    assert (
-        capsys.readouterr().err
-        == "unbiased-loo: error: The file lacks prior_sd. Pass --prior-sd.\n"
-    )
+    assert "The file lacks prior_sd. Pass --prior-sd." in capsys.readouterr().err
     assert main([path, "--sigma", "1", "--prior-sd", "2,2", "--prior-mean", "-1"]) == 0
     expected = ul.loo(y, ul.LinearModel(X, sigma=1, prior_sd=[2, 2], prior_mean=-1))
     assert capsys.readouterr() == (f"{expected}\n", "")
@@ -62,3 +60,10 @@ def test_an_error_is_one_line_and_a_failing_status(arguments, capsys):
     out, err = capsys.readouterr()
     assert (bool(stop.value.code), out, err.count("\n")) == (True, "", 1)
     assert err.startswith("unbiased-loo: error: ")
+
+
+def test_flags_cannot_replace_standardised_priors(tmp_path, capsys):
+    with pm.Model() as model:
+        pm.Normal("y", X @ pm.Normal("beta", 1, 3, shape=2), observed=y)
+    assert main([save(ul.attach(y, model), tmp_path), "--prior-sd", "3"]) == 1
+    assert "standardised" in capsys.readouterr().err

@@ -95,7 +95,7 @@ def test_unknown_scales_are_marked_approximate():
     table = ul.compare({"level": ul.loo(y, LEVEL), "line": line(sigma=stats.expon())})
     assert np.isnan(table.loc["level", "dse_unbiased"])
     assert np.isfinite(table.loc["level", ADDED[2:]].astype(float)).all()
-    assert table.attrs["approximate"] == ["line", "level"]
+    assert table.attrs["approximate"] == ["level"]
 
 
 @pytest.mark.parametrize("method", ["stacking", "BB-pseudo-BMA", "pseudo-BMA"])
@@ -124,6 +124,15 @@ def test_y_against_log_y_ranks_correctly(log_normal):
         ul.compare({"y": fit(data), "log": fit(np.log(data))})
     with pytest.raises(ValueError, match="another order"):
         ul.difference(fit(data), fit(np.log(data[::-1]), log_jacobian=-np.log(data[::-1])))
+
+
+@pytest.mark.parametrize("wrong", [np.log, lambda y: -np.log(y).sum(), lambda y: -np.log(2 * y)])
+def test_a_jacobian_that_does_not_fit_the_responses_warns(wrong):
+    data = np.exp(y)
+    root = ul.loo(np.sqrt(data), LEVEL, log_jacobian=-np.log(4 * data) / 2)
+    ul.difference(root, ul.loo(y, LEVEL, log_jacobian=-y))
+    with pytest.warns(ul.UnbiasedLooWarning, match="does not fit"):
+        ul.difference(root, ul.loo(y, LEVEL, log_jacobian=wrong(data)))
 
 
 def test_a_shared_jacobian_cancels_and_a_lone_one_warns():
@@ -191,6 +200,8 @@ def test_bad_arguments():
         ul.difference(line(), y)
     with pytest.raises(TypeError, match="dict"):
         ul.compare([line(), line()])
+    with pytest.raises(TypeError, match=r"ul\.loo\(data, model\)"):
+        ul.compare({"a": line(), "b": (y, LEVEL)})
     with pytest.raises(ValueError, match="method"):
         ul.compare({"a": line(), "b": line()}, method="best")
     with pytest.raises(ValueError, match="mean_design"):

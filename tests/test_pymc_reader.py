@@ -1,6 +1,7 @@
 """Which PyMC graphs get a number, and that it is the right one."""
 
 import numpy as np
+import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
@@ -385,3 +386,15 @@ def test_nan_in_a_predictor_is_an_error():
 def test_a_model_with_known_scales_can_be_attached():
     model = build(SAME_LINE["nested"])
     assert ul.loo(ul.attach(y, model)).var_unbiased == pytest.approx(ul.loo(model).var_unbiased)
+
+
+def test_a_models_default_labels_never_reorder_an_argument():
+    shuffled = pd.Series(w, np.arange(N)[::-1])
+    for argument in ("log_jacobian", "mean_design"):
+        with pytest.raises(ValueError, match="mere defaults"):
+            ul.loo(build(SAME_LINE["sum"]), **{argument: shuffled})
+
+
+def test_a_mean_of_another_shape_is_an_error():
+    with pytest.raises(ValueError, match=r"mean of 'y' has shape.*column vector"):
+        ul.loo(build(SAME_LINE["sum"], observed=y[:, None]))

@@ -87,7 +87,7 @@ def _settings(model: Any, problem: Problem) -> dict[str, xr.DataArray]:
 
     design, like = model._rows["X"], storable(observations.to_dataset(name="observations"))
     labels = design.indexes.get(design.dims[-1])
-    rows = settings_by_row(model, observations, doubtful=problem.container is not None)
+    rows = settings_by_row(model, observations, problem.default_labels)
     stored = xr.Dataset(coords={dim: like[dim] for dim in like.indexes})
     for name in NAMES:
         value = rows.get(name, getattr(model, name))

@@ -15,7 +15,7 @@ from ._loo import loo
 from ._models import NormalMean
 from ._psis import check_psis
 from ._readers.observations import open_if_path, read_observations
-from ._readers.settings import MissingSettingsError, model_from, stored_settings
+from ._readers.settings import MissingSettingsError, is_standardised, model_from, stored_settings
 
 # The speed of light in km/s: the first 20 runs of A. A. Michelson's measurements of 1879.
 MICHELSON = (
@@ -28,6 +28,10 @@ FLAGS = {
     "prior_sd": "the prior sd, or one per column of X; inf for a flat prior",
     "prior_mean": "the prior mean, or one per column of X",
 }
+OTHER_MODELS = (
+    "A regression needs its X stored first, with ul.attach; an unknown scale needs Python: "
+    "ul.loo(idata, model)."
+)
 
 
 class _Parser(argparse.ArgumentParser):
@@ -37,7 +41,10 @@ class _Parser(argparse.ArgumentParser):
 
 def numbers(text: str) -> list[float]:
     """Numbers separated by commas."""
-    return [float(part) for part in text.split(",")]
+    try:
+        return [float(part) for part in text.split(",")]
+    except ValueError:
+        raise argparse.ArgumentTypeError(f"expected numbers such as 1.5,2, got {text!r}") from None
 
 
 def _flag(name: str) -> str:
@@ -68,10 +75,8 @@ def main(argv: Sequence[str] | None = None) -> int:
             _report(data, given, args.var_name)
         except MissingSettingsError as error:
             flags = " and ".join(_flag(name) for name in error.names if name in FLAGS)
-            _say(
-                "error",
-                f"The file lacks {' and '.join(error.names)}. Pass {flags}." if flags else error,
-            )
+            hint = f"Pass {flags}. " if flags else ""
+            _say("error", f"The file lacks {' and '.join(error.names)}. {hint}{OTHER_MODELS}")
         except (ImportError, OSError, TypeError, ValueError) as error:
             _say("error", error)
         else:
@@ -86,6 +91,11 @@ def _say(kind: str, message: Any) -> None:
 def _report(data: Any, given: dict[str, list[float]], var_name: str | None) -> None:
     if given:
         settings = stored_settings(data) | given
+        if given.keys() - {"sigma"} and is_standardised(settings):
+            raise ValueError(
+                "The file's priors came from a PyMC model and are stored standardised, so flags "
+                "cannot replace them. Change the model, and attach it again."
+            )
         if "prior_sd" in given:
             settings.pop("prior_cov", None)
         data = attach(data, model_from(settings, read_observations(data, var_name)))

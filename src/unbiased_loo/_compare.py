@@ -16,7 +16,7 @@ from ._maths import Array, Obstacle
 from ._maths.linear import fit
 from ._maths.noise import Assumptions
 from ._maths.uncertainty import Uncertainty
-from ._pairing import jacobian_of, pair, same_response, source_of, terms_of
+from ._pairing import jacobian_is_off, jacobian_of, pair, same_response, source_of, terms_of
 from ._readers.problem import as_gaussian
 from ._report import REASONS, Report
 from ._results import Difference
@@ -66,6 +66,11 @@ def _difference(a: Any, b: Any, order: np.ndarray, mean_design: Any = None) -> D
         uncertainty = Uncertainty(obstacles=(Obstacle.NO_MODEL,))
     elif not same_response(first.y, second.y[order]):
         uncertainty = Uncertainty(obstacles=(Obstacle.RESPONSES_DIFFER,))
+        if jacobian_is_off(first, second, order):
+            warn(
+                "log_jacobian does not fit the two responses, so their elpd are on different "
+                "scales. For z(y) it must be log |dz/dy| at each observation: -np.log(y) for log y."
+            )
     else:
         y, n = first.y, len(first.y)
         columns = [first.mean_design, second.mean_design[order]]
@@ -122,7 +127,7 @@ def compare(
         difference from the best, ``dse_unbiased``, ``dse_total``, ``diff_lower`` and
         ``diff_upper``. The interval has the sign of the table's ``elpd_diff``, which differs
         between ArviZ versions. ``attrs["notes"]`` gives, by model, the reason for each NaN, and
-        ``attrs["approximate"]`` names the models whose intervals rest on estimated scales.
+        ``attrs["approximate"]`` names the rows whose intervals rest on estimated scales.
 
     Examples
     --------
@@ -156,7 +161,7 @@ def compare(
         rows.append([se_unbiased, gap.se_unbiased, gap.se_total, *gap.interval(prob)])
         own = results[name].notes if ours else (REASONS[Obstacle.NO_MODEL],)
         notes[name] = [*own, *(f"For the difference: {note}" for note in gap.notes if name != best)]
-        approximate += [name] * (gap.approximate or (ours and results[name].approximate))
+        approximate += [name] * (gap.approximate and gap.se_total > 0)
     table[COLUMNS] = np.array(rows)
     notes = {name: lines for name, lines in notes.items() if lines}
     table.attrs |= {"prob": prob, "notes": notes, "approximate": approximate}
@@ -166,6 +171,8 @@ def compare(
 def _result(name: Any, entry: Any, var_name: str | None) -> Any:
     if isinstance(entry, _arviz.ELPDData):
         return entry
+    if isinstance(entry, tuple) and len(entry) == 2 and not np.isscalar(entry[1]):
+        raise TypeError(f"For the model {name!r}, got a pair. Pass ul.loo(data, model) instead.")
     try:
         return loo(entry, var_name=var_name)
     except (TypeError, ValueError) as error:

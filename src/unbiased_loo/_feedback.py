@@ -59,13 +59,11 @@ class Progress:
         self.due, self.shown = time.monotonic() + PATIENCE, False
 
     def advance(self, steps: int) -> None:
-        """Count steps done. The expected total grows if they outrun it."""
+        """Count steps done, which may outrun those expected."""
         self.done += steps
-        if self.done > self.expected:
-            self.expected = 2 * self.done
         if time.monotonic() >= self.due:
             self.due, self.shown = time.monotonic() + 0.2, True
-            self._draw(self.done / self.expected, "")
+            self._draw(self.done / max(self.expected, self.done + self.expected / 10), "")
 
     def _draw(self, share: float, end: str) -> None:
         bar = "#" * round(30 * share)
@@ -75,5 +73,7 @@ class Progress:
         return self
 
     def __exit__(self, failure: type | None, *_: object) -> None:
-        if self.shown:
-            self._draw(self.done / self.expected if failure else 1.0, "\n")
+        if self.shown and failure:
+            print(file=sys.stderr)
+        elif self.shown:
+            self._draw(1.0, "\n")

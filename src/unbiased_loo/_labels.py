@@ -28,7 +28,7 @@ def labelled(source: Any, values: Array, name: str = "unlabelled") -> xr.DataArr
     return xr.DataArray(values.reshape(source.shape), coords, dims)
 
 
-def _counts(index: pd.Index) -> bool:
+def counts(index: pd.Index) -> bool:
     """Whether the labels are 0, 1, 2 and so on, which libraries put in when given none."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
@@ -43,7 +43,7 @@ def reorder(
     if source is None or target is None or source.equals(target):
         return slice(None)
     source, target = source.to_flat_index(), target.to_flat_index()
-    by_default = _counts(source) or _counts(target)
+    by_default = counts(source) or counts(target)
     order = source.get_indexer(target) if source.is_unique and target.is_unique else None
     if order is not None and (order >= 0).all():
         if doubtful and by_default:

@@ -152,7 +152,7 @@ def exact_loo(
     elpd_i = source = None
     if pointwise:
         elpd_i = like.copy(deep=False, data=found.terms.reshape(like.shape))
-        source = Source(y.copy(), found.model, jacobian, columns, problem.container is not None)
+        source = Source(y.copy(), found.model, jacobian, columns, problem.default_labels)
     details = Details(
         Report(float(found.elpd), float(found.var_naive), uncertainty, assume), source
     )

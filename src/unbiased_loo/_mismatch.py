@@ -14,7 +14,7 @@ from ._maths.linear import coefficients
 from ._maths.scales import Mixture
 from ._models import NormalMean
 from ._readers.problem import Problem
-from ._readers.settings import STANDARDISED_ATTR, stored_settings
+from ._readers.settings import is_standardised, stored_settings
 
 MAX_COEFFICIENTS = 500  # beyond this, matching them would take longer than LOO itself
 
@@ -78,10 +78,9 @@ def _exact_coefficients(problem: Problem) -> tuple[Array, Array] | None:
         weight = 1 / (len(y) + (model.sigma / model.prior_sd) ** 2)
         mean = model.prior_mean + weight * len(y) * (y.mean() - model.prior_mean)
         return np.array([mean]), np.array([model.sigma * weight**0.5])
-    X = stored_settings(problem.container).get("X")
     if isinstance(model, Mixture) or stored is None or len(model.root) > MAX_COEFFICIENTS:
         return None
-    if X is not None and STANDARDISED_ATTR in X.attrs:
+    if is_standardised(stored_settings(problem.container)):
         return None
     mean, sd = coefficients(y, model)
     return stored.prior_mean + mean, sd

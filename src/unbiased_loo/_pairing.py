@@ -58,14 +58,33 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> np.ndarray:
                 return order
     raise ValueError(
         f"{both} must be on the same observations, but their values differ or are in another "
-        "order. Give the observations labels, or put them in one order. If one response is a "
-        "transform of the other, pass its log_jacobian to ul.loo."
+        "order. Put the rows in one order, or label them (in PyMC, with dims and coords). If one "
+        "response is a transform of the other, pass its log_jacobian to ul.loo."
     )
 
 
 def jacobian_of(source: Source) -> Array:
     """The log-Jacobian terms, which are zero if none were given."""
     return np.zeros_like(source.y) if source.log_jacobian is None else source.log_jacobian
+
+
+def jacobian_is_off(a: Source, b: Source, order: np.ndarray) -> bool:
+    """Whether the Jacobians given are plainly not those of the map from a's response to b's."""
+    if _rescaled(a, b, order):
+        return False
+    x, rows = np.unique(a.y, return_index=True)
+    given = (jacobian_of(b)[order] - jacobian_of(a))[rows]
+    with np.errstate(all="ignore"):
+        secants = np.log(np.abs(np.diff(b.y[order][rows]) / np.diff(x)))
+    # A secant's slope lies between those at its ends, unless the slope turns in between.
+    off = np.abs(secants - (given[1:] + given[:-1]) / 2) > np.abs(np.diff(given)) / 2 + 0.02
+    return bool(2 * off.sum() > len(off))
+
+
+def _rescaled(a: Source, b: Source, order: np.ndarray) -> bool:
+    with np.errstate(all="ignore"):
+        factors = np.exp(jacobian_of(b)[order] - jacobian_of(a))
+        return np.allclose(b.y[order], a.y * factors, rtol=1e-9, atol=0)
 
 
 def _equal(a: Source, b: Source, order: np.ndarray) -> bool:
@@ -77,7 +96,5 @@ def _transformed(a: Source, b: Source, order: np.ndarray) -> bool:
     if a.log_jacobian is None and b.log_jacobian is None:
         return False
     x, y = a.y, b.y[order]
-    with np.errstate(all="ignore"):
-        rescaled = np.allclose(y, x * np.exp(jacobian_of(b)[order] - jacobian_of(a)), 1e-9, 0)
     monotone = any((np.diff(z[np.lexsort((z, x))]) >= 0).all() for z in (y, -y))
-    return rescaled or monotone
+    return monotone or _rescaled(a, b, order)

@@ -81,7 +81,12 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
     worst = np.flatnonzero(flagged)[np.argsort(-np.abs(error[flagged]))[:3]]
     for row, label in zip(worst, names(check.pointwise["error"], worst), strict=True):
         ax.annotate(
-            str(label), (k[row], error[row]), (-6, 0), textcoords="offset points", ha="right"
+            str(label),
+            (k[row], error[row]),
+            (-8, 0),
+            textcoords="offset points",
+            ha="right",
+            bbox={"color": "white", "alpha": 0.8, "pad": 0},
         )
     ax.margins(x=0.1)
     ax.set(xlabel="Pareto k", ylabel="PSIS term less exact term")

@@ -10,12 +10,14 @@ from . import _arviz
 from ._draws import beyond_chance, in_order, log_likelihood, log_likelihood_mismatch
 from ._exact import solve
 from ._feedback import listing
-from ._labels import by_row, names
+from ._labels import by_row, counts, names
 from ._loo import exact_loo
 from ._maths.noise import Assumptions
 from ._readers.problem import read
 from ._report import wrap
 from ._results import LooResult
+
+NEGLIGIBLE = 0.05  # an error in one term that could not sway a comparison
 
 
 @dataclass(frozen=True, repr=False, eq=False)
@@ -52,13 +54,16 @@ class PsisCheck:
             f"largest Pareto k {np.fmax.reduce(k):.2f}",
             "",
         ]
+        unit = (
+            "position(s)" if all(counts(like.get_index(dim)) for dim in like.dims) else "label(s)"
+        )
         advice = {
             "agree": "PSIS-LOO is within Monte Carlo error of the exact terms at every "
             "observation. You can use either.",
             "psis_unreliable": "The fit matches the model, but PSIS cannot be trusted at "
-            f"{len(rows)} observation(s), worst first: {listing(names(like, rows))}. Use the "
-            "exact result (.exact) in place of az.loo's, and look at those observations: they "
-            "sway the fit.",
+            f"{len(rows)} observation(s), with these {unit}, worst first: "
+            f"{listing(names(like, rows))}. Use the exact result (.exact) in place of az.loo's, "
+            "and look at those observations: they sway the fit.",
             "model_mismatch": f"At {len(rows)} observation(s), the fit's mean log-likelihood is "
             f"not that of {self.exact.model}. The fit is of another model, or has not converged. "
             "Check the settings and r_hat, or pass the model that was fitted: "
@@ -71,8 +76,9 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     """Run ArviZ's PSIS-LOO on a fit, and hold it against the exact terms, point by point.
 
     The verdict is ``"model_mismatch"`` if the posterior mean of the log-likelihood, which needs no
-    importance weights, is not the model's. Else it is ``"psis_unreliable"`` if a Pareto k is high
-    or a term is off by more than Monte Carlo error allows, and else ``"agree"``.
+    importance weights, is not the model's. Else it is ``"psis_unreliable"`` if a term is off by
+    more than Monte Carlo error allows, or by over 0.05 where Pareto k is high, or if a k is above
+    1. Else it is ``"agree"``.
 
     Parameters
     ----------
@@ -125,7 +131,8 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     mcse = np.fmax(_arviz.mcse_of_mean(weights), 1e-12)
     spread = weights.var(axis=(0, 1))
     unreliable = beyond_chance(error, mcse, spread / mcse**2 / (1 + spread))
-    unreliable |= pareto_k > psis.good_k
+    # With a high k the mcse means little, so the error itself decides, until the mean is infinite.
+    unreliable |= (pareto_k > psis.good_k) & ((np.abs(error) > NEGLIGIBLE) | (pareto_k > 1))
 
     mismatch = log_likelihood_mismatch(draws, solution.mean_log_likelihood)
     verdict: Any = "psis_unreliable" if unreliable.any() else "agree"

@@ -14,7 +14,8 @@ _ALL_NAN = "se_unbiased, se_total and the interval are NaN: "
 REASONS = {
     Obstacle.TOO_FEW_OBSERVATIONS: _ALL_NAN + "they need at least 4 observations.",
     Obstacle.NO_RESIDUALS: _ALL_NAN + "the columns can fit every observation, which leaves no "
-    "residual degrees of freedom to estimate the noise from.",
+    "residual degrees of freedom to estimate the noise from. If each row has a normal effect "
+    "of its own, write that into the noise instead, as in sigma=sqrt(se**2 + tau**2).",
     Obstacle.NO_KURTOSIS: _ALL_NAN + "there are too few residual degrees of freedom to estimate "
     "the noise's kurtosis. Pass zero_excess_kurtosis=True to loo if you can assume it.",
     Obstacle.NO_SKEWNESS: _ALL_NAN + "the residuals of this design (groups of two, say) cannot "
@@ -26,13 +27,13 @@ REASONS = {
     Obstacle.VARYING_JACOBIAN: _ALL_NAN + "log_jacobian varies with the data, so elpd_loo is no "
     "quadratic form in them. It cancels in a difference of two models of the same response.",
     Obstacle.UNKNOWN_SCALES: "se_unbiased is NaN: no unbiased estimate is known when a scale is "
-    "unknown. se_total and the interval are approximate: they put in each variance's posterior "
-    "mean.",
+    "unknown.",
     Obstacle.NO_MODEL: _ALL_NAN + "a result from az.loo does not hold its model. Use ul.loo.",
 }
+APPROXIMATE = "se_total and the interval are approximate: they put in estimates of the scales."
 NEGATIVE = (
     "se_unbiased is NaN: var_unbiased is negative ({:.3g}), as an unbiased estimate of a variance "
-    "can be. Use se_total or interval() for the uncertainty."
+    "can be. Use interval() for the uncertainty."
 )
 
 
@@ -62,6 +63,8 @@ class Report:
     def notes(self) -> tuple[str, ...]:
         """The reason for each NaN, and the assumptions made."""
         notes = [REASONS[obstacle] for obstacle in self.uncertainty.obstacles]
+        if self.uncertainty.obstacles == (Obstacle.UNKNOWN_SCALES,):
+            notes.append(APPROXIMATE)
         if self.uncertainty.var_unbiased < 0:
             notes.append(NEGATIVE.format(self.uncertainty.var_unbiased))
         if assumed := [name for name, on in self.assume._asdict().items() if on]:

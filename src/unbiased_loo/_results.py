@@ -23,7 +23,7 @@ class Source:
     model: NormalMean | Gaussian  # with estimates in place of any unknown scales
     log_jacobian: Array | None
     mean_design: Array
-    default_labels: bool  # whether labels that count from 0 may be ArviZ's defaults
+    default_labels: bool
 
 
 @dataclass(frozen=True)

@@ -19,7 +19,7 @@ def open_if_path(data: Any) -> Any:
         return data
     path = os.path.expanduser(data)
     if not os.path.isfile(path):
-        raise ValueError(f"Expected numbers or the path of a netCDF file, but {path!r} is no file.")
+        raise ValueError(f"Expected the path of a netCDF file, but {path!r} is no file.")
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             return tree.load()

@@ -23,6 +23,7 @@ class Problem:
     observations: xr.DataArray
     model: NormalMean | Gaussian | Mixture  # a NormalMean here has a known sigma
     description: str
+    default_labels: bool  # whether labels that count from 0 may be PyMC's or ArviZ's defaults
     container: Any = None  # the InferenceData or DataTree, if the data came in one
     stored: NormalMean | LinearModel | None = None  # the model, if read from constant_data
 
@@ -33,7 +34,7 @@ class Problem:
 
     def rows(self, value: Any, name: str, columns: bool = False) -> Array:
         """A value given per observation, in the order of `y`."""
-        return rows_of(value, self.observations, name, self.container is not None, columns)
+        return rows_of(value, self.observations, name, self.default_labels, columns)
 
 
 def is_graph(value: Any) -> bool:
@@ -56,7 +57,7 @@ def read(data: Any, model: Any, var_name: str | None) -> Problem:
     if is_graph(model):
         from .pymc import read_graph
 
-        return Problem(*read_graph(model, data, var_name), container)
+        return Problem(*read_graph(model, data, var_name), True, container)
     if not isinstance(model, NormalMean | LinearModel | None):
         raise TypeError(
             "model must be a ul.NormalMean, a ul.LinearModel, a pymc.Model, a bambi.Model or None, "
@@ -68,7 +69,7 @@ def read(data: Any, model: Any, var_name: str | None) -> Problem:
         model = stored = model_from(stored_settings(container), observations)
     # Within one container the labels have one origin, so they can be trusted.
     bound = bind(model, observations, doubtful=container is not None and stored is None)
-    return Problem(observations, bound, repr(model), container, stored)
+    return Problem(observations, bound, repr(model), container is not None, container, stored)
 
 
 def bind(

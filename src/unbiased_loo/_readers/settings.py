@@ -41,6 +41,11 @@ def stored_settings(container: Any) -> dict[str, xr.DataArray]:
     return settings
 
 
+def is_standardised(settings: dict[str, Any]) -> bool:
+    """Whether the settings came from a PyMC model, whose own coefficients they do not keep."""
+    return "X" in settings and STANDARDISED_ATTR in settings["X"].attrs
+
+
 def model_from(settings: dict[str, Any], observations: xr.DataArray) -> NormalMean | LinearModel:
     """The model that these settings describe."""
     missing = [] if "sigma" in settings else ["sigma"]

@@ -38,7 +38,7 @@ class Latent:
             if structure.scales[rv] and (self._somewhere([rv], -30.0)[0] < 0).any():
                 refuse(
                     [rv],
-                    "it is constrained but can be negative, so it is no coefficient and no scale",
+                    "it is constrained, and coefficients must be free",
                 )
 
     def program(self, outputs: Sequence[Any]) -> Program:

@@ -32,6 +32,7 @@ class Linearised:
             latent.program([structure.mean]),
             latent.program([structure.sigma]),
         )
+        self._check_shapes()
         self.mean, self.sigma = (
             self.mean_at(self.origin)(np.zeros(self.width)),
             self.sigma_at(self.origin),
@@ -43,6 +44,17 @@ class Linearised:
                 f"Expected {structure.observed.name!r} to have a finite mean and positive sds, but "
                 "its model gives NaN or an invalid sd. Check the predictors and the priors."
             )
+
+    def _check_shapes(self) -> None:
+        for name, program in (("mean", self._mean), ("sigma", self._sigma)):
+            shape = np.shape(program({T: self.origin, U: np.zeros(self.width)})[0])
+            pairs = zip(shape[::-1], self.shape[::-1], strict=False)
+            if len(shape) > len(self.shape) or any(own not in (1, size) for own, size in pairs):
+                raise ValueError(
+                    f"The {name} of {self.latent.structure.observed.name!r} has shape {shape}, but "
+                    f"its observations have shape {self.shape}. Flatten any column vector, and "
+                    "undo any pm.set_data that changed only the predictors."
+                )
 
     def mean_at(self, t: Array) -> Callable[[Array], Array]:
         """The mean as a function of u."""

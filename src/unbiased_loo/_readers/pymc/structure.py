@@ -49,6 +49,8 @@ def analyse(model: Any, observed: Any) -> Structure:
         refuse(model.potentials, "a Potential changes the posterior in a way of its own")
     if "Minibatch" in kind(observed):
         refuse([observed], "it has a total_size, as for a Minibatch")
+    if kind(observed) == "LogNormal":
+        refuse([observed], "its likelihood is LogNormal; model log y as Normal, with log_jacobian")
     if kind(observed) != "Normal":
         refuse([observed], f"its likelihood is {kind(observed)}, not a plain Normal")
     relevant = set(upstream([observed])) & set(model.basic_RVs)
@@ -156,5 +158,5 @@ def _transform(model: Any, rv: Any, is_log: bool) -> Any:
     if rv.owner.op.ndim_supp > 0 or (
         transform and not INTERVAL_TRANSFORMS.intersection(op_names(transform))
     ):
-        refuse([rv], f"it is a constrained {name} variable, which is no coefficient and no scale")
+        refuse([rv], f"it is a constrained {name} variable, and coefficients must be free")
     return transform
