@@ -71,6 +71,13 @@ def test_the_table_is_arvizs_with_columns_added():
         assert row["diff_lower"] < row["elpd_diff"] < row["diff_upper"]
 
 
+def test_names_may_be_tuples():
+    assert list(ul.compare({("a", 1): ul.loo(y, LEVEL), ("a", 2): line()}).index) == [
+        ("a", 2),
+        ("a", 1),
+    ]
+
+
 def test_entries_may_be_data_with_settings():
     table = ul.compare({"level": ul.attach(y, LEVEL), "line": line()})
     assert table.equals(ul.compare({"level": ul.loo(y, LEVEL), "line": line()}))

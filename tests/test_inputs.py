@@ -167,8 +167,22 @@ def test_rows_and_columns_are_matched_by_label():
     model = ul.LinearModel(design[::-1], sigma=sigma.iloc[[1, 0, 2, 3, 5, 4]], prior_sd=prior_sd)
     expected = refits(y, X, sigma=sigma.to_numpy(), prior_sd=[3, 0.5])
     assert_allclose(ul.loo(pd.Series(y, LABELS), model).elpd_i, expected)
+    assert_allclose(ul.loo(y[::-1], model).elpd_i, expected[::-1])
+    assert_allclose(ul.loo(pd.Series(y, LABELS), dataclasses.replace(model)).elpd_i, expected)
     with pytest.raises(ValueError, match="X lacks 'z'"):
         ul.loo(pd.Series(y, list("abcdez")), model)
+
+
+def test_a_stacked_design_must_follow_the_dims_in_order():
+    data = xr.DataArray(y.reshape(2, 3), {"a": [0, 1], "b": [0, 1, 2]})
+    design = xr.DataArray(X.reshape(2, 3, 2), data.coords, ["a", "b", "term"])
+    right, wrong = (
+        ul.LinearModel(design.stack(row=dims).T, sigma=1, prior_sd=1)
+        for dims in (["a", "b"], ["b", "a"])
+    )
+    assert_allclose(ul.loo(data, right).elpd_i.values.ravel(), refits(y, X, sigma=1, prior_sd=1))
+    with pytest.raises(ValueError, match="stacked"):
+        ul.loo(data, wrong)
 
 
 def test_default_labels_in_a_fit_never_reorder_rows():

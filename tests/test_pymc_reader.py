@@ -125,6 +125,14 @@ NOISE_PRIORS = {
     "beta": (lambda: pm.Beta("s", 2, 3), stats.beta(2, 3)),
     "log_normal": (lambda: pm.LogNormal("s", 0, 0.5), stats.lognorm(0.5)),
     "exp_of_normal": (lambda: pt.exp(pm.Normal("s", 0, 0.5)), stats.lognorm(0.5)),
+    "exp_of_uniform": (
+        lambda: pt.exp(pm.Uniform("s", -3, 3)),
+        stats.loguniform(np.exp(-3), np.exp(3)),
+    ),
+    "custom": (
+        lambda: pm.CustomDist("s", dist=lambda size: pt.exp(pm.Normal.dist(0, 0.5, size=size))),
+        stats.lognorm(0.5),
+    ),
     "shifted": (lambda: pm.HalfNormal("s", 2) + 0.5, stats.halfnorm(0.5, 2)),
     "shape_one": (lambda: pm.HalfNormal("s", 2, shape=1), stats.halfnorm(scale=2)),
     "untransformed": (
@@ -232,6 +240,27 @@ def test_a_noise_sd_for_each_of_two_groups_matches_a_dense_grid():
     assert_allclose(ul.loo(model).elpd_i, expected, atol=1e-6)
 
 
+def test_a_group_sd_with_a_very_long_tail_toward_zero():
+    model = build(lambda: pm.Normal("u", 0, pm.Gamma("t", 0.1, 0.1), shape=3)[group], sigma=3)
+    axis = np.linspace(-250, 7, 3000)
+    expected = grid_loo(
+        y, lambda t: 9 * np.eye(N) + t**2 * G @ G.T, [stats.gamma(0.1, scale=10)], axis
+    )
+    assert_allclose(ul.loo(model).elpd_i, expected, atol=1e-6)
+
+
+@pytest.mark.parametrize("unit", [1e-12, 1e12])
+def test_the_unit_of_a_graph_does_not_matter(unit):
+    def terms(u):
+        def mean():
+            sd = pt.sqrt(u**2 + pm.HalfNormal("tau", 5 * u) ** 2)
+            return pm.Normal("a", pm.Normal("m", u, 3 * u), sd, shape=3)[group]
+
+        return ul.loo(build(mean, sigma=lambda: pm.Exponential("s", 1 / u), observed=u * y)).elpd_i
+
+    assert_allclose(terms(unit) + np.log(unit), terms(1.0), atol=1e-6)
+
+
 def test_a_model_without_coefficients():
     expected = grid_loo(y, lambda s: s**2 * np.eye(N), [stats.expon()], np.linspace(-3, 4, 200))
     result = ul.loo(build(lambda: 0.0, sigma=lambda: pm.Exponential("s", 1)))
@@ -292,6 +321,11 @@ UNSUPPORTED_MEANS = {
     "ordered_child": (with_extra(lambda a: pm.Normal("c", [a, 0], **ORDERED)), "'c'.*Potential"),
     "correlated": (lkj, "'chol'.*correlated"),
     "kernel": (kernel, "'tau'.*correlated"),
+    "slow_decay": (
+        lambda: pm.Normal("a") * pt.exp(-1e9 * group / pm.HalfFlat("life")),
+        "'life'.*correlated",
+    ),
+    "zero_sd": (lambda: pm.Normal("b", 0, 0) * x, "invalid sd"),
     "four_scales": (
         lambda: pm.Normal("u", 0, pm.HalfNormal("sds", shape=4))[group],
         "'sds'.*4 unknown",
@@ -383,7 +417,9 @@ def test_nan_in_a_predictor_is_an_error():
         ul.loo(build(lambda: b() * np.where(group == 0, np.nan, x)))
 
 
-def test_a_model_with_known_scales_can_be_attached():
+def test_only_a_model_with_one_observed_variable_can_be_attached():
+    with pytest.raises(ValueError, match="several variables"):
+        ul.attach(y, build(SAME_LINE["unrelated"]))
     model = build(SAME_LINE["nested"])
     assert ul.loo(ul.attach(y, model)).var_unbiased == pytest.approx(ul.loo(model).var_unbiased)
 

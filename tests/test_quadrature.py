@@ -62,6 +62,22 @@ def test_a_prior_at_odds_with_the_data_gives_two_modes():
     assert_allclose(result.elpd_i, on_a_grid(data, prior, 1), rtol=0, atol=1e-6)
 
 
+@pytest.mark.parametrize("outlier", [30, 8])
+def test_a_mode_that_only_a_leave_one_out_posterior_has(outlier):
+    data, prior = 20 + 0.1 * np.random.default_rng(0).normal(size=40), stats.halfcauchy(scale=5)
+    data[0] += outlier
+    result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=1.2))
+    assert_allclose(result.elpd_i, on_a_grid(data, prior, 1.2, -4, 5), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    "prior", [stats.invgamma(0.001, scale=0.001), stats.gamma(0.001, scale=1e3)]
+)
+def test_a_vague_prior(prior):
+    result = ul.loo(y, ul.NormalMean(sigma=prior, prior_sd=2))
+    assert_allclose(result.elpd_i, on_a_grid(y, prior, 2), rtol=0, atol=1e-6)
+
+
 def test_a_very_narrow_prior_is_a_known_sigma():
     result = ul.loo(y, ul.NormalMean(sigma=stats.lognorm(1e-5, scale=1.3), prior_sd=2))
     assert_allclose(
@@ -77,11 +93,14 @@ def test_a_prior_with_jumps_warns_that_it_did_not_converge():
     assert "did NOT converge" in str(result)
 
 
-@pytest.mark.parametrize("data", [[3.0] * 6, [3.0] * 5 + [4.0]], ids=["all", "all_but_one"])
+@pytest.mark.parametrize(
+    "data", [[3.0] * 6, [3.0] * 5 + [4.0], [3.0] * 2], ids=["all", "all_but_one", "two"]
+)
+@pytest.mark.filterwarnings("ignore:.*at least 4")
 def test_a_perfect_fit_needs_a_prior_that_keeps_sigma_from_zero(data):
     with pytest.raises(ValueError, match="improper"):
         ul.loo(data, HALF_NORMAL)
-    prior = stats.invgamma(3)
+    prior = stats.lognorm(0.5)
     result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=2))
     assert_allclose(result.elpd_i, on_a_grid(np.array(data), prior, 2), rtol=0, atol=1e-6)
 

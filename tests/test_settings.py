@@ -99,6 +99,31 @@ def test_missing_settings_are_named_with_the_ways_to_give_them(constants, missin
         ul.loo(container(observed_data={"y": ("obs", y)}, constant_data=constants))
 
 
+def test_settings_on_dims_of_their_own_pair_by_position():
+    observed = xr.Dataset({"y": ("obs", y)}, {"obs": rng.permutation(20)})
+    constants = xr.Dataset({"X": (("a", "b"), X), "sigma": 1, "prior_sd": 2}, {"a": range(20)})
+    data = container(observed_data=observed, constant_data=constants)
+    assert_allclose(ul.loo(data).elpd_i, refits(y, X, sigma=1, prior_sd=2))
+
+
+@pytest.mark.parametrize(
+    "index",
+    [
+        pd.period_range("2020", periods=20, freq="M"),
+        pd.Index(pd.date_range("2020", periods=20).date),
+        pd.date_range("2020", periods=20, tz="UTC"),
+        pd.MultiIndex.from_product([range(4), range(5)]),
+        pd.RangeIndex(20, name="sigma"),
+        pd.RangeIndex(20, name="y"),
+    ],
+)
+def test_attach_takes_any_labels(index):
+    series, model = pd.Series(y, index), MODELS["by_row"]
+    direct = ul.loo(series, model)
+    for data in (series, container(observed_data={"z": direct.elpd_i.copy(data=y)})):
+        assert ul.difference(ul.loo(ul.attach(data, model)), direct).se == 0
+
+
 def test_known_noise_per_row_needs_no_design():
     sigma = 1 + abs(y)
     data = container(

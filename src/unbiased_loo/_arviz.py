@@ -161,4 +161,9 @@ def compare(results: Mapping[Any, Any], method: str) -> pd.DataFrame:
     options = {"ic": "loo", "seed": 0} if LEGACY else {"round_to": "none"}
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=DeprecationWarning)  # of pandas, within ArviZ
-        return az.compare(dict(results), method=method, **options)
+        # Under their positions, since ArviZ would take a tuple for a row and a column.
+        table = az.compare(
+            {str(i): x for i, x in enumerate(results.values())}, method=method, **options
+        )
+    table.index = pd.Index([list(results)[int(i)] for i in table.index], tupleize_cols=False)
+    return table

@@ -11,7 +11,7 @@ from ._maths.linear import Gaussian
 from ._maths.scales import Mixture
 from ._models import LinearModel, NormalMean
 from ._readers.observations import is_container, open_if_path
-from ._readers.problem import Problem, read, settings_by_row
+from ._readers.problem import Problem, is_graph, read, settings_by_row
 from ._readers.settings import NAMES, STANDARDISED_ATTR, with_settings
 
 COLUMN_DIMS = ("X_column", "X_column_bis")
@@ -29,7 +29,7 @@ def attach(data: Any, model: Any) -> Any:
     data : InferenceData, DataTree, path, DataArray, Series or array-like
         The observations, or a fit that holds them. It is not changed.
     model : NormalMean, LinearModel, pymc.Model or bambi.Model
-        A model whose scales are all known.
+        A model whose scales are all known, with one observed variable.
 
     Returns
     -------
@@ -61,11 +61,14 @@ def attach(data: Any, model: Any) -> Any:
         groups = {name: node.to_dataset() for name, node in container.children.items()}
         container = _arviz.container_of(groups)
         container.attrs = opened.attrs
-    return with_settings(container, _settings(model, problem))
+    observed = _arviz.group(container, "observed_data") or xr.Dataset()
+    return with_settings(container, _settings(model, problem, observed))
 
 
 def _first_that_fits(data: Any, model: Any) -> Problem:
     """The settings name no variable, so any observed one with the right rows will do."""
+    if is_graph(model):
+        return read(data, model, None)
     names = list(_arviz.group(data, "observed_data") or ()) if is_container(data) else []
     errors = []
     for name in names or [None]:
@@ -76,7 +79,7 @@ def _first_that_fits(data: Any, model: Any) -> Problem:
     raise errors[0]
 
 
-def _settings(model: Any, problem: Problem) -> dict[str, xr.DataArray]:
+def _settings(model: Any, problem: Problem, observed: xr.Dataset) -> dict[str, xr.DataArray]:
     if isinstance(model, NormalMean):
         return {name: xr.DataArray(value) for name, value in vars(model).items()}
     observations, attrs = problem.observations, {}
@@ -85,14 +88,18 @@ def _settings(model: Any, problem: Problem) -> dict[str, xr.DataArray]:
         graph, attrs = problem.model, {STANDARDISED_ATTR: 1}
         model = LinearModel(graph.design, sigma=graph.sigma, prior_sd=graph.root, offset=graph.mean)
 
-    design, like = model._rows["X"], storable(observations.to_dataset(name="observations"))
-    labels = design.indexes.get(design.dims[-1])
+    labels = model.X.indexes.get(model.X.dims[-1]) if isinstance(model.X, xr.DataArray) else None
     rows = settings_by_row(model, observations, problem.default_labels)
-    stored = xr.Dataset(coords={dim: like[dim] for dim in like.indexes})
+    # The rows take the observations' dims and labels, unless a dim has the name of a setting.
+    own = {dim: f"{dim}_" if dim in (*NAMES, *COLUMN_DIMS) else dim for dim in observations.dims}
+    kept = [dim for dim in own if own[dim] == dim and dim in observed.indexes]
+    stored = xr.Dataset(
+        coords={dim: observed.indexes[dim].to_flat_index().to_numpy() for dim in kept}
+    )
     for name in NAMES:
         value = rows.get(name, getattr(model, name))
         if name in rows:
-            dims = (*observations.dims, "X_column")[: observations.ndim + value.ndim - 1]
+            dims = (*own.values(), "X_column")[: observations.ndim + value.ndim - 1]
             stored[name] = dims, value.reshape(observations.shape + value.shape[1:])
         elif value is not None:
             stored[name] = COLUMN_DIMS[: np.ndim(value)], value

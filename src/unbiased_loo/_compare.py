@@ -148,7 +148,8 @@ def compare(
     if str(method).lower() not in METHODS:
         raise ValueError(f"method must be one of {listing(METHODS)}, got {method!r}.")
     results = {name: _result(name, entry, var_name) for name, entry in models.items()}
-    table = _arviz.compare(_aligned(results, shift=method.lower() == "stacking"), method)
+    aligned = _aligned(results, shift=method.lower() == "stacking")
+    table = _arviz.compare(aligned, method)
 
     best = table.index[0]
     worse_is_positive = table["elpd_diff"].iloc[-1] > 0

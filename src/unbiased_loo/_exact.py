@@ -46,7 +46,7 @@ def solve(problem: Problem) -> Solution:
             "The posterior of the scales is improper, with all the data or with one observation "
             "left out, or too extreme to integrate. Either the model fits the data perfectly, or "
             "a flat prior on a scale meets too few observations. Give each scale a proper prior "
-            "that keeps it from zero, such as a log-normal."
+            "that is not extremely vague and keeps it from zero, such as a log-normal."
         ) from None
     terms = fitted.residuals
     return Solution(terms.log_loo(), terms.log_predictive(), terms.mean_log_likelihood(), fitted)

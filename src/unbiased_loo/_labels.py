@@ -53,7 +53,7 @@ def reorder(
                 "labels (.to_numpy()); to match by label, sort them (.sort_index())."
             )
         return order
-    if by_default:
+    if by_default or source.map(str).equals(target.map(str)):  # netCDF holds some labels as text
         return slice(None)
     missing = target.difference(source, sort=False).tolist()
     problem = f"lacks {listing(missing)}" if missing else "has repeated labels in another order"
@@ -84,16 +84,32 @@ def by_row(
             f"{name} must have a row for each of the {like.size} observations, which have shape "
             f"{like.shape}, but has shape {array.shape}. Drop or reorder the same rows in both."
         )
-    if shape == like.shape:
+    if shape != like.shape:
+        _check_stacking(array, like, name)
+    else:
         for own, dim in zip(array.dims, like.dims, strict=False):
             source, target = array.indexes.get(own), like.indexes.get(dim)
             array = array.isel({own: reorder(source, target, name, "the observations", doubtful)})
     return array.values.reshape(like.size, -1) if columns else array.values.reshape(like.size)
 
 
+def _check_stacking(flat: xr.DataArray, grid: xr.DataArray, name: str) -> None:
+    """Refuse a stacked array whose labels show another order than the grid's flattened one."""
+    index = flat.get_index(flat.dims[0])
+    if isinstance(index[0], tuple):
+        same_levels = set(index.names) != set(grid.dims) or tuple(index.names) == grid.dims
+        expected = pd.MultiIndex.from_product([grid.get_index(dim) for dim in grid.dims])
+        if not (same_levels and index.to_flat_index().equals(expected.to_flat_index())):
+            raise ValueError(
+                f"Expected the stacked labels of {name} and the observations to follow the dims "
+                f"{grid.dims} in order, but they do not. Unstack them, or stack both alike."
+            )
+
+
 def row_order(array: xr.DataArray, like: xr.DataArray, name: str, doubtful: bool) -> np.ndarray:
     """For each element of ``like``, flattened, its flat position in the array."""
     if like.ndim == 1 < array.ndim:
+        _check_stacking(like, array, name)
         return np.arange(array.size)
     return by_row(array.copy(data=np.arange(array.size).reshape(array.shape)), like, name, doubtful)
 
@@ -105,7 +121,7 @@ def rows_of(value: Any, like: xr.DataArray, name: str, doubtful: bool, columns: 
     if array.ndim == 0:
         array = xr.DataArray(np.full(like.size, array.item()))
     if columns and (array.ndim == 1 or array.shape == like.shape):
-        array = array.expand_dims("column", axis=-1)
+        array = array.expand_dims("_column", axis=-1)
     return by_row(array, like, name, doubtful, columns)
 
 

@@ -1,6 +1,6 @@
 """The two model classes: immutable settings, checked when they are made."""
 
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import numpy as np
@@ -105,7 +105,6 @@ class LinearModel:
     prior_cov: Any = None
     prior_mean: Any = 0.0
     offset: Any = 0.0
-    _rows: dict[str, xr.DataArray] = field(init=False)  # the settings given by row, with labels
 
     def __post_init__(self) -> None:
         if (self.prior_sd is None) == (self.prior_cov is None):
@@ -121,15 +120,14 @@ class LinearModel:
             given = labelled(getattr(self, name), values[name])
             values[name] = _by_column(given, name, columns, design.shape[-1])
 
-        rows = {"X": design}
         for name, value in values.items():
             value = _frozen(value)
             if name in ("sigma", "offset") and np.ndim(value):
-                rows[name] = labelled(getattr(self, name), value)
-                _check_length(rows[name], name, design)
+                value = _as_given(
+                    getattr(self, name), _by_row(labelled(getattr(self, name), value), name, design)
+                )
             object.__setattr__(self, name, value)
-        object.__setattr__(self, "X", design.values)
-        object.__setattr__(self, "_rows", rows)
+        object.__setattr__(self, "X", _as_given(self.X, design))
 
     def __repr__(self) -> str:
         prior = "prior_sd" if self.prior_cov is None else "prior_cov"
@@ -166,13 +164,9 @@ def _frozen(value: Any) -> Any:
         return value
     if value.size == 1:
         return value.item()
-    return _read_only(value)
-
-
-def _read_only(array: Array) -> Array:
-    array = np.array(array, order="C")
-    array.flags.writeable = False
-    return array
+    value = value.copy()
+    value.flags.writeable = False
+    return value
 
 
 def _noise(sigma: Any) -> Any:
@@ -198,17 +192,27 @@ def _design(X: Any) -> xr.DataArray:
     if values.ndim == 0:
         raise ValueError(f"X must have a row per observation, got the single number {X}.")
     checks.limit_shape(values, "X")
-    design = labelled(X, _read_only(values))
+    design = labelled(X, values.copy())
     return design if design.ndim > 1 else design.expand_dims("X_column", axis=1)
 
 
-def _check_length(value: xr.DataArray, name: str, design: xr.DataArray) -> None:
+def _as_given(given: Any, array: xr.DataArray) -> Any:
+    """The array, read-only, with labels only if it came with some."""
+    array.values.flags.writeable = False
+    return array if isinstance(given, xr.DataArray | pd.Series | pd.DataFrame) else array.values
+
+
+def _by_row(value: xr.DataArray, name: str, design: xr.DataArray) -> xr.DataArray:
     rows = design.size // design.shape[-1]
     spans_some_dims = design.ndim > 2 and set(value.dims) < set(design.dims[:-1])
     if value.size != rows and not spans_some_dims:
         raise ValueError(
             f"{name} must be one number or one per row of X ({rows}), got shape {value.shape}."
         )
+    if value.ndim > 1 or design.ndim > 2:
+        return value
+    own, target = value.indexes.get(value.dims[0]), design.indexes.get(design.dims[0])
+    return value[reorder(own, target, name, "X")]
 
 
 def _by_column(value: xr.DataArray, name: str, columns: pd.Index | None, size: int) -> Array:

@@ -17,7 +17,7 @@ from . import Array
 TOLERANCE = 1e-6
 DEPTH = 16.0  # a function matters where its log is within this of its peak
 STRETCH = 2.0  # beyond this distance from the peak, the nodes spread out exponentially
-REACH = 100.0  # a function that still matters this far out is taken not to decay
+REACH = 600.0  # a function that still matters this far out is taken not to decay
 LADDER = np.geomspace(4.0**-5, 4.0**3, 9)  # the sizes of step tried in a climb
 
 # By the number of variables:
@@ -33,10 +33,9 @@ class DivergenceError(ValueError):
 class Integrand(NamedTuple):
     """``terms`` maps nodes to the logs of the functions, and to values to average.
 
-    The first function is the density, whose log ``log_density`` gives alone.
+    The first function is the density. A node that float64 cannot handle has NaN in every log.
     """
 
-    log_density: Callable[[Array], Array]
     terms: Callable[[Array], tuple[Array, Array]]
     batch: int  # nodes at a time
 
@@ -51,12 +50,13 @@ class Integrals(NamedTuple):
 
 def integrate(integrand: Integrand, size: int, on_nodes: Callable[[int], None]) -> Integrals:
     """Integrate over ``size`` real variables. ``on_nodes`` is told of each batch done."""
-
-    def log_density(nodes: Array) -> Array:
-        return np.concatenate([integrand.log_density(x) for x in _split(nodes, integrand.batch)])
-
-    seeds = _peaks(log_density, size)
-    centre, step = seeds[0], 0.8 * _widths(log_density, seeds[0])
+    log_density = _envelope(integrand, np.zeros(1))
+    first = _climb(log_density, np.zeros(size), LADDER)
+    if not np.isfinite(log_density(first[None])):
+        raise DivergenceError
+    seeds = _peaks(_envelope(integrand, integrand.terms(first[None])[0][0]), first)
+    centre = seeds[log_density(seeds).argmax()]
+    step = 0.8 * _widths(log_density, centre)
     previous, used = None, 0
     while True:
         lattice = _Lattice(centre, step, integrand, on_nodes)
@@ -94,20 +94,26 @@ def _climb(log_density: Callable[[Array], Array], point: Array, ladder: Array) -
     return point
 
 
-def _peaks(log_density: Callable[[Array], Array], size: int) -> Array:
-    """The density's modes, the highest first. A prior at odds with the data makes several."""
-    first = _climb(log_density, np.zeros(size), LADDER)
+def _envelope(integrand: Integrand, levels: Array) -> Callable[[Array], Array]:
+    """The highest log among the first few functions, each less its own level."""
+
+    def envelope(nodes: Array) -> Array:
+        logs = (integrand.terms(x)[0][:, : len(levels)] for x in _split(nodes, integrand.batch))
+        return np.fmax(np.concatenate([(x - levels).max(axis=1) for x in logs]), -np.inf)
+
+    return envelope
+
+
+def _peaks(height: Callable[[Array], Array], first: Array) -> Array:
+    """The first peak and the others around it, which a prior at odds with the data can make."""
+    size = len(first)
     count, spacing = SCAN[size]
     grid = first + spacing * _grid(np.arange(count, dtype=float) - count // 2, size)
-    heights = log_density(grid)
+    heights = height(grid)
     tops = ndimage.maximum_filter(heights.reshape((count,) * size), size=3).ravel() == heights
     tops[len(grid) // 2] = False
-    others = [i for i in np.argsort(-heights) if tops[i] and np.isfinite(heights[i])][:4]
-    peaks = np.array([first] + [_climb(log_density, grid[i], LADDER[LADDER <= 1]) for i in others])
-    heights = log_density(peaks)
-    if not np.isfinite(heights.max()):
-        raise DivergenceError
-    return peaks[np.argsort(-heights)]
+    others = [i for i in np.argsort(-heights) if tops[i] and np.isfinite(heights[i])][:6]
+    return np.array([first, *(_climb(height, grid[i], LADDER[LADDER <= 1]) for i in others)])
 
 
 def _widths(log_density: Callable[[Array], Array], peak: Array) -> Array:
@@ -129,6 +135,7 @@ class _Lattice:
         self.centre, self.step, self.integrand, self.on_nodes = centre, step, integrand, on_nodes
         self.parities = _grid(range(2), len(centre))
         self.count = 0
+        self.voids: set[tuple[int, ...]] = set()  # the indices of nodes that gave NaN
         # Scalars at first; they take their shapes from the first batch.
         self.peaks, self.sums, self.weighted = np.array(-1e300), np.array(0.0), np.array(0.0)
 
@@ -144,18 +151,24 @@ class _Lattice:
             seen.update(fresh)
             indices = (side * np.array(fresh)[:, None] + within).reshape(-1, size)
             live = np.vstack([self._add(x) for x in _split(indices, self.integrand.batch)])
-            found.append(self._nodes(live))
-            too_far = np.abs(found[-1] - self.centre).max(initial=0) > REACH
+            found.append(live)
+            too_far = np.abs(self._nodes(live) - self.centre).max(initial=0) > REACH
             if too_far or self.count > 5 * BUDGET[size]:
                 raise DivergenceError
             tiles = (live[:, None] // side + neighbours).reshape(-1, size)
-        return np.vstack(found)
+        live = np.vstack(found)
+        beside = (live[:, None] + neighbours).reshape(-1, size)
+        if self.voids and self.voids.intersection(map(tuple, beside.tolist())):
+            raise DivergenceError
+        return self._nodes(live)
 
     def _nodes(self, indices: Array) -> Array:
         return self.centre + STRETCH * np.sinh(indices * self.step / STRETCH)
 
     def _add(self, indices: Array) -> Array:
         logs, values = self.integrand.terms(self._nodes(indices))
+        self.voids.update(map(tuple, indices[np.isnan(logs[:, 0])].tolist()))
+        logs = np.fmax(logs, -np.inf)
         logs += np.log(np.cosh(indices * self.step / STRETCH)).sum(axis=1, keepdims=True)
         peaks = np.maximum(self.peaks, logs.max(axis=0))
         rescale, self.peaks = np.exp(self.peaks - peaks), peaks

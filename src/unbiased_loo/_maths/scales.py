@@ -12,7 +12,7 @@ from scipy import special
 
 from . import Array
 from .linear import Gaussian, Reduction, Residuals, fit
-from .quadrature import DivergenceError, Integrand, integrate
+from .quadrature import Integrand, integrate
 
 TYPICAL_NODES = {1: 300, 2: 3_000, 3: 15_000}
 
@@ -51,10 +51,12 @@ class Marginal(NamedTuple):
     error: float
 
 
-def with_noise_prior(base: Gaussian, prior: Any) -> Mixture:
+def with_noise_prior(y: Array, base: Gaussian, prior: Any) -> Mixture:
     """The model with sigma multiplied by a draw from a frozen SciPy distribution."""
     low, high = prior.support()
     typical = prior.median() - low
+    if width := np.ptp(y - base.mean):  # the median of a vague prior can be absurd
+        typical = np.clip(np.nan_to_num(typical), 1e-3 * width, 1e3 * width)
 
     def factors(nodes: Array) -> Factors:
         t = nodes[:, 0]
@@ -82,7 +84,7 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
         factors = model.factors(nodes)
         noise = factors.noise[:, 0]
         spread, pattern = factors.spread / noise[:, None], factors.noise / noise[:, None]
-        usable = np.isfinite(factors.log_prior) & (spread < 1e120).all(axis=1)
+        usable = (factors.log_prior < np.inf) & (np.abs(spread) < 1e120).all(axis=1)
         usable &= ((pattern > 1e-120) & (pattern < 1e120)).all(axis=1)
         spread[~usable], pattern[~usable] = 1, 1
         spread = np.broadcast_to(spread, (len(nodes), width))
@@ -95,7 +97,8 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
             inverse = reduction.inverse_root(spread[rows])
             log_joint[rows], parts[:, rows] = reduction.condition_on(inverse, noise[rows])
         log_joint += factors.log_prior
-        log_joint[~usable | np.isnan(log_joint)] = -np.inf
+        # Without y_i the joint density is a difference, which has no digits left beyond this.
+        log_joint[~usable | (np.abs(log_joint - factors.log_prior) > 1e13)] = np.nan
         return log_joint, Residuals(*parts), factors
 
     def terms(nodes: Array) -> tuple[Array, Array]:
@@ -104,23 +107,15 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
             [np.zeros((len(nodes), 1)), -residuals.log_loo(), residuals.log_predictive()]
         )
         logs += log_joint[:, None]
-        # Without y_i the joint density is a difference, which has no digits left beyond this.
-        lost = ~(np.abs(log_joint) < 1e13)
-        if (lost & np.isfinite(log_joint) & (logs.max(axis=1) > 1e-9 * log_joint)).any():
-            raise DivergenceError
-        logs[lost] = -np.inf
         values = residuals.mean_log_likelihood(), factors.spread**2, factors.noise**2
         sizes = n, width, n
         wide = [np.broadcast_to(x, (len(nodes), k)) for x, k in zip(values, sizes, strict=True)]
-        return np.fmax(logs, -np.inf), np.hstack(wide)
+        return logs, np.hstack(wide)
 
     batch = max(1, 2**19 // ((n + width) * (len(shared.triangle) + 4)))
     with np.errstate(all="ignore"):  # far nodes overflow, and get no weight
-        integrand = Integrand(lambda nodes: condition(nodes)[0], terms, batch)
-        logs, means, error = integrate(integrand, model.size, on_nodes)
+        logs, means, error = integrate(Integrand(terms, batch), model.size, on_nodes)
     mean_log_likelihood, spread, noise = np.split(means, [n, n + width])
-    if not spread.max() < 1e200 * noise.min():  # sigma has run toward zero until float64 ran out
-        raise DivergenceError
     plug_in = replace(base, root=base.root * np.sqrt(spread), sigma=base.sigma * np.sqrt(noise))
     return Marginal(-logs[:n], logs[n:], mean_log_likelihood, plug_in, error)
 

@@ -70,5 +70,5 @@ def read_observations(data: Any, var_name: str | None) -> xr.DataArray:
         observations.attrs, observations.encoding = {}, {}
     else:
         observations = labelled(data, values, name)
-    observations.name = name
+    observations.name = f"{name}_" if name in observations.dims else name
     return observations

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._labels import by_row, rows_of
+from .._labels import by_row, labelled, rows_of
 from .._maths import Array
 from .._maths.linear import Gaussian
 from .._maths.scales import Mixture, with_noise_prior
@@ -87,16 +87,22 @@ def bind(
         mean = rows.get("offset", model.offset) + X @ np.broadcast_to(model.prior_mean, X.shape[1])
         sigma = ones if unknown else ones * rows.get("sigma", model.sigma)
         gaussian = Gaussian(mean, X, _prior_root(model), sigma)
-    return with_noise_prior(gaussian, model.sigma) if unknown else gaussian
+    return (
+        with_noise_prior(observations.values.ravel(), gaussian, model.sigma)
+        if unknown
+        else gaussian
+    )
 
 
 def settings_by_row(
     model: LinearModel, observations: xr.DataArray, doubtful: bool
 ) -> dict[str, Array]:
     """X, and sigma and offset if they vary, in the observations' flattened order."""
+    given = {name: getattr(model, name) for name in ("X", "sigma", "offset")}
     return {
-        name: by_row(array, observations, name, doubtful, columns=name == "X")
-        for name, array in model._rows.items()
+        name: by_row(labelled(value, np.asarray(value)), observations, name, doubtful, name == "X")
+        for name, value in given.items()
+        if np.ndim(value)
     }
 
 

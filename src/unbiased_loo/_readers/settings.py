@@ -54,6 +54,14 @@ def model_from(settings: dict[str, Any], observations: xr.DataArray) -> NormalMe
     if missing:
         raise MissingSettingsError(missing)
 
+    # PyMC pairs by position, and gives a dim without a name labels of its own.
+    for name, value in settings.items():
+        if isinstance(value, xr.DataArray):
+            foreign = [
+                key for key, x in value.coords.items() if set(x.dims) - set(observations.dims)
+            ]
+            settings = settings | {name: value.drop_vars(foreign)}
+
     if "X" in settings:
         X = settings["X"]
         rows = [dim for dim in observations.dims if dim in X.dims]

@@ -17,6 +17,7 @@ from ..observations import choose, is_container, read_observations
 from ..settings import VERSION_ATTR
 from .affine import upstream
 from .confirm import confirm
+from .factors import mixture
 from .latent import Latent
 from .linearise import Linearised
 from .program import Program
@@ -41,7 +42,8 @@ def read_graph(
 
     with np.errstate(all="ignore"):  # probes reach values that overflow
         latent = Latent(model, structure)
-        form = Linearised(latent, observations.shape).model()
+        linearised = Linearised(latent, observations.shape)
+        form = mixture(linearised) if structure.scales else linearised.base
         confirm(model, latent, observations.values.ravel(), form)
     unknown = f"unknown {listing([rv.name for rv in structure.scales])}"
     description = (

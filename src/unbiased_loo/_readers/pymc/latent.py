@@ -1,6 +1,7 @@
 """Rewrite a model in two vectors: standard normal or flat u, and unconstrained scales t.
 
-Each coefficient becomes mean + sd · u, so centred and non-centred forms come out the same.
+Each coefficient becomes mean + sd · u, so centred and non-centred forms come out the same. Each
+scale has t = 0 near its prior's mode.
 """
 
 from collections.abc import Sequence
@@ -15,6 +16,7 @@ from .structure import Structure, kind, parameters, refuse, refuse_draws
 
 U, T = "u", "t"  # the unknowns of every program here
 MAX_SCALES = 3
+CANDIDATES = np.arange(-60.0, 61.0, 2.0)  # for the mode of an unconstrained scale
 
 
 class Latent:
@@ -29,17 +31,11 @@ class Latent:
         self.coefficient_names: list[Any] = []  # and of u
         for rv in model.free_RVs:
             if rv in structure.scales:
-                self._add_scale(rv, structure.scales[rv], model.free_RVs)
+                self._add_scale(rv, model.free_RVs)
             elif rv in structure.coefficients:
                 self._add_coefficient(rv)
         if len(self.scale_names) > MAX_SCALES:
             refuse(structure.scales, f"together they are {len(self.scale_names)} unknown scales")
-        for rv in structure.scales:
-            if structure.scales[rv] and (self._somewhere([rv], -30.0)[0] < 0).any():
-                refuse(
-                    [rv],
-                    "it is constrained, and coefficients must be free",
-                )
 
     def program(self, outputs: Sequence[Any]) -> Program:
         """The outputs as functions of u and t."""
@@ -73,18 +69,40 @@ class Latent:
         names += [rv] * (part.stop - part.start)
         return Step(lambda values: values[part].reshape(shape), [vector])
 
-    def _add_scale(self, rv: Any, transform: Any, named: list[Any]) -> None:
-        free = self.free[rv] = rv.type()
-        self.rules[free] = self._claim(rv, T, self.scale_names)
-        inputs = rv.owner.inputs
+    def _add_scale(self, rv: Any, named: list[Any]) -> None:
+        free, stand_in = rv.type(), rv.type()
+        own = self.rules[free] = self._claim(rv, T, self.scale_names)
+        density = pm.logp(rv, stand_in, warn_rvs=False)
+        refuse_draws(rv, [density], named)
+
+        transform, inputs = self.structure.scales[rv], rv.owner.inputs
+        if transform is None and rv not in self.structure.logs:
+            self.rules[stand_in] = self.rules[free]
+            if any(np.isfinite(self._somewhere([density], t)[0]).any() for t in (-1e-3, -1, -1e3)):
+                refuse([rv], f"its {kind(rv)} prior is not normal or flat, nor that of a scale")
+            transform = pm.distributions.transforms.log
         value = transform.backward(free, *inputs) if transform else free
-        self.rules[rv] = Step(np.asarray, [value])
-        stand_in = rv.type()
-        self.rules[stand_in] = self.rules[rv]
-        terms = [pm.logp(rv, stand_in, warn_rvs=False)]
-        terms += [transform.log_jac_det(free, *inputs)] if transform else []
-        refuse_draws(rv, [value, *terms], named)
+        self.rules[rv] = self.rules[stand_in] = Step(np.asarray, [value])
+        if rv not in self.structure.logs and any(
+            (self._somewhere([rv], t)[0] < 0).any() for t in (-99, 99)
+        ):
+            refuse(
+                [rv], "it is a constrained coefficient, or a scale that lacks a lower bound of 0"
+            )
+
+        terms = [density, *([transform.log_jac_det(free, *inputs)] if transform else [])]
         self.log_priors.append(terms)
+        self.free[rv], mode = free, self._mode(terms)
+        self.rules[free] = Step(lambda t: np.asarray(own.function(t) + mode), [T])
+
+    def _mode(self, terms: list[Any]) -> Array:
+        """Roughly where a scale's prior peaks, which tells its unit; 0 if it has no peak."""
+        program = self.program(terms).given({U: np.zeros(len(self.coefficient_names))})
+        # Its parents stay at their own modes.
+        is_own = np.array([rv is self.scale_names[-1] for rv in self.scale_names])
+        heights = np.array([sum(program({T: is_own * t})) for t in CANDIDATES])
+        best = np.fmax(heights, -np.inf).argmax(axis=0)
+        return np.where((best > 0) & (best < len(CANDIDATES) - 1), CANDIDATES[best], 0.0)
 
     def _add_coefficient(self, rv: Any) -> None:
         standard, root = (rv, "standard"), (rv, "root")
@@ -94,7 +112,7 @@ class Latent:
             return
         mean, spread = parameters(rv)
         if kind(rv) == "Normal":
-            self.rules[root] = Step(lambda sd: np.where(sd >= 0, sd, np.nan), [spread])
+            self.rules[root] = Step(lambda sd: np.where(sd > 0, sd, np.nan), [spread])
             self.rules[rv] = Step(lambda m, sd, u: np.asarray(m + sd * u), [mean, root, standard])
         else:
             self.rules[root] = Step(_cholesky, [spread])

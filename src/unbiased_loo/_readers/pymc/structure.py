@@ -20,7 +20,8 @@ class Structure(NamedTuple):
     mean: Any
     sigma: Any
     coefficients: list[Any]
-    scales: dict[Any, Any]  # to the transform that maps each to the real line, if it needs one
+    scales: dict[Any, Any]  # to the transform that maps each to the real line, if it has one
+    logs: set[Any]  # those whose exp is the scale
     scales_in_mean: frozenset[Any]  # those that reach the mean, or a coefficient's prior
 
 
@@ -47,6 +48,8 @@ def analyse(model: Any, observed: Any) -> Structure:
     """The structure of a supported model. Any other is refused."""
     if model.potentials:
         refuse(model.potentials, "a Potential changes the posterior in a way of its own")
+    if hasattr(observed.type, "dims"):
+        refuse([observed], "it is from pymc.dims, which is not supported; write it with pm.Normal")
     if "Minibatch" in kind(observed):
         refuse([observed], "it has a total_size, as for a Minibatch")
     if kind(observed) == "LogNormal":
@@ -58,11 +61,7 @@ def analyse(model: Any, observed: Any) -> Structure:
     _check_surroundings(model, observed, relevant)
 
     logs = _log_scales([observed, *free], free)
-    scales = {
-        rv: _transform(model, rv, rv in logs)
-        for rv in free
-        if rv in logs or not _is_gaussian(model, rv)
-    }
+    scales = {rv: _transform(model, rv) for rv in free if rv in logs or not _is_gaussian(model, rv)}
     coefficients = [rv for rv in free if rv not in scales]
     leaves = {rv: Dependence(scales=frozenset([rv])) for rv in scales}
     leaves |= {rv: Dependence(coefficients=frozenset([rv])) for rv in coefficients}
@@ -92,7 +91,7 @@ def analyse(model: Any, observed: Any) -> Structure:
                 )
             in_mean |= part.scales
     mean, sigma = parameters(observed)
-    return Structure(observed, mean, sigma, coefficients, scales, in_mean)
+    return Structure(observed, mean, sigma, coefficients, scales, logs, in_mean)
 
 
 def _check_surroundings(model: Any, observed: Any, relevant: set[Any]) -> None:
@@ -145,7 +144,7 @@ def _log_scales(outputs: list[Any], free: list[Any]) -> set[Any]:
     return found
 
 
-def _transform(model: Any, rv: Any, is_log: bool) -> Any:
+def _transform(model: Any, rv: Any) -> Any:
     """The transform of a scale. A variable that cannot be one is refused."""
     name = kind(rv)
     if "LKJ" in name or "Wishart" in name:
@@ -153,8 +152,6 @@ def _transform(model: Any, rv: Any, is_log: bool) -> Any:
     if any(word in name for word in ("Censored", "Hurdle", "Dirac")):
         refuse([rv], f"its {name} prior has a point mass")
     transform = model.rvs_to_transforms[rv] or _default_transform(rv.owner.op, rv)
-    if transform is None and not is_log:
-        refuse([rv], f"its {name} prior is neither normal nor flat, nor that of a positive scale")
     if rv.owner.op.ndim_supp > 0 or (
         transform and not INTERVAL_TRANSFORMS.intersection(op_names(transform))
     ):
