@@ -50,6 +50,13 @@ def test_the_printed_formulas_in_exact_fractions(seed, n, offset, scale, prior_s
     )
 
 
+def test_data_so_far_out_that_their_mean_cannot_be_stored():
+    steps = np.array([0, 1, 1, 0, 3, 0, 5.0])  # each is one unit in the last place of 2⁵²
+    far = ul.loo(2.0**52 + steps, ul.NormalMean(sigma=1, prior_sd=0.5, prior_mean=2.0**52))
+    near = ul.loo(steps, ul.NormalMean(sigma=1, prior_sd=0.5))
+    assert_allclose(far.summary().astype(float), near.summary().astype(float), rtol=1e-12)
+
+
 def enumerate_variance(distribution, prior_sd=0.8, **options):
     """E[var_unbiased] and Var(elpd_loo), over every data set of five."""
     data, weights = oracles.outcomes(distribution, 5)

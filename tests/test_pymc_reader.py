@@ -225,15 +225,16 @@ def test_varying_intercepts_and_slopes_match_a_dense_grid(centred, three_scales_
     assert_allclose(ul.loo(model).elpd_i, three_scales_on_a_grid, atol=1e-6)
 
 
-def test_a_noise_sd_for_each_of_two_groups_matches_a_dense_grid():
-    side = (x > 0).astype(int)
+@pytest.mark.parametrize("flat", [False, True])
+def test_a_noise_sd_for_each_of_two_groups_matches_a_dense_grid(flat):
+    side, prior_sd = (x > 0).astype(int), 3e3 if flat else 2
     model = build(
-        lambda: X @ pm.Normal("beta", 0, 2, shape=2),
+        lambda: X @ (pm.Flat("beta", shape=2) if flat else pm.Normal("beta", 0, 2, shape=2)),
         sigma=lambda: pm.LogNormal("s", 0, 0.5, shape=2)[side],
     )
     expected = grid_loo(
         y,
-        lambda *sds: np.diag(np.array(sds)[side] ** 2) + 4 * X @ X.T,
+        lambda *sds: np.diag(np.array(sds)[side] ** 2) + prior_sd**2 * X @ X.T,
         [stats.lognorm(0.5)] * 2,
         np.linspace(-3, 3.5, 61),
     )

@@ -78,6 +78,12 @@ def test_a_vague_prior(prior):
     assert_allclose(result.elpd_i, on_a_grid(y, prior, 2), rtol=0, atol=1e-6)
 
 
+def test_a_flat_prior_with_a_bounded_one_on_sigma():
+    prior = stats.beta(9, 9, loc=0.5, scale=2)
+    result = ul.loo(y, ul.NormalMean(sigma=prior, prior_sd=np.inf))
+    assert_allclose(result.elpd_i, on_a_grid(y, prior, 1e4, -0.69, 0.91), rtol=0, atol=1e-6)
+
+
 def test_a_very_narrow_prior_is_a_known_sigma():
     result = ul.loo(y, ul.NormalMean(sigma=stats.lognorm(1e-5, scale=1.3), prior_sd=2))
     assert_allclose(

@@ -30,7 +30,13 @@ CASES = {
     "nested": (LINE, LEVEL, 0.5 + x, 1, None),
     "not_nested": (LINE, {"X": z[:, None], "sigma": 2, "prior_cov": [[3]]}, x - z, 1, None),
     "by_row": (LINE | {"sigma": scale}, LEVEL | {"sigma": 1.7 * scale}, 1 + x, scale, None),
-    "offsets": (LINE | {"offset": shift}, LEVEL, x + 0.3 * shift, 1, None),
+    "offsets": (
+        LINE | {"offset": shift},
+        LEVEL | {"offset": z},
+        x + 0.3 * shift + 0.7 * z,
+        1,
+        None,
+    ),
     "high_leverage": (LEVEL, LINE | {"X": lever}, lever @ [1, 0.1], 1, None),
     "with_mean_design": (LINE, LEVEL, x + z, 1, z),
 }
