@@ -98,6 +98,15 @@ def test_power_sums_match_the_dense_projection(shape):
     assert_allclose(fourths, ((basis @ basis.T) ** 4).sum())
 
 
+def test_the_qr_by_blocks_is_a_qr():
+    matrix = rng.normal(size=(30_001, 4)) * [1, 1e9, 1e-9, 0]
+    basis, triangle = subspace.thin_qr(matrix)
+    assert_allclose(basis.T @ basis, np.eye(4), atol=1e-13)
+    assert_allclose(
+        basis @ np.triu(triangle) / [1, 1e9, 1e-9, 1], matrix / [1, 1e9, 1e-9, 1], atol=1e-12
+    )
+
+
 @pytest.mark.parametrize(
     ("design", "reason", "option"),
     [

@@ -75,7 +75,9 @@ def linear():
 
     ours, qr = seconds(regression(10**5)), seconds(lambda: np.linalg.qr(X[: 10**5]))
     report("LinearModel, 10⁵ × 10", ours, "np.linalg.qr", qr, megabytes(regression(10**5)))
-    report("LinearModel, 10⁶ × 10", seconds(regression(10**6), 2), "10⁵ × 10", ours)
+    large = seconds(regression(10**6), 3)
+    report("LinearModel, 10⁶ × 10", large, "10⁵ × 10", ours)
+    report("LinearModel, 10⁶ × 10", large, "np.linalg.qr", seconds(lambda: np.linalg.qr(X), 3))
 
 
 def against_sampling(task, model):

@@ -69,20 +69,19 @@ def forms(fit: Fit, design: Array, noise: Array, variance: Array) -> tuple[Form,
     v[high] = 0
 
     def linear_terms(x: Array) -> tuple[Array, Array]:
-        loo = v * x
-        loo = fit.smooth(loo) - loo
+        loo = fit.roughen(-v * x)
         if len(high):
             loo -= (x[..., high] / np.sqrt(slack[high])) @ explicit.T
-        return loo, loo - fit.smooth(w * x)
+        return loo, fit.smooth(-w * x) + loo
 
     misfit = fit.residuals.residual - noise  # R ρ, with ρ estimated within the mean design
-    directions = design.T - fit.smooth(design.T)
+    directions = fit.roughen(design.T)
     linear, slope = linear_terms(misfit), linear_terms(directions)
 
     # -R V R / 2 = -V / 2 + (V S + S V) / 2 - S V S / 2, with S = shrunk @ basis.T
     left, right = beside(basis, explicit), (v / 2)[:, None] * shrunk
     svs, sws = 2 * (shrunk.T @ right), (shrunk.T * w) @ shrunk
-    rights = (beside(right + basis @ (core / 4), -explicit / 4) for core in (-svs, sws - svs))
+    rights = (beside(basis @ (core / 4) + right, -explicit / 4) for core in (-svs, sws - svs))
     loo, error = (Form(-v / 2, left, *parts) for parts in zip(rights, linear, slope, strict=True))
 
     # bias = ρ'Gρ + σ²(tr Q + tr W / 2) + Σ log(1 - h²) / 2, with G = -R diag(h / (1 - h²)) R

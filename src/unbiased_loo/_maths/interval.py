@@ -77,7 +77,8 @@ def target(fit: Fit, design: Array, noise: Array) -> Target:
     w = 1 / (2 - fit.residuals.slack)
     misfit = fit.residuals.residual - noise
     normaliser = np.sum(0.5 * (np.log(w) - LOG_2PI) - np.log(fit.model.sigma))
-    drift = ((design.T - fit.smooth(design.T)) * w) @ design
+    weighted = w[:, None] * design
+    drift = design.T @ weighted - (design.T @ fit.basis) @ (fit.shrunk.T @ weighted)
     return Target(normaliser - 0.5 * misfit**2 @ w, (w * misfit) @ design, w, drift)
 
 

@@ -21,6 +21,7 @@ from .subspace import (
     rounding,
     row_dots,
     span,
+    thin_qr,
 )
 
 
@@ -99,6 +100,11 @@ class Fit:
         """S x, along the last axis."""
         return (x @ self.basis) @ self.shrunk.T
 
+    def roughen(self, x: Array) -> Array:
+        """R x, along the last axis."""
+        smooth = self.smooth(x)
+        return np.subtract(x, smooth, out=smooth)
+
 
 class Reduction:
     """The data split into a part in the design's column space and a remainder.
@@ -116,13 +122,13 @@ class Reduction:
     def _factorise(self) -> None:
         sigma, flat = self.model.sigma[:, None], self.model.flat
         unweighted, self.condition = span(equilibrate(self.model.design[:, flat]))
-        flat_basis, flat_triangle = np.linalg.qr(unweighted / sigma)
+        flat_basis, flat_triangle = thin_qr(unweighted / sigma)
         self.n_flat = flat_basis.shape[1]
         self.log_volume = np.log(sigma).sum() + np.log(np.abs(np.diag(flat_triangle))).sum()
 
         # Pivoting takes the widest directions first, so a wide prior cannot swamp a narrow one.
         loadings = self.model.loadings / sigma
-        outer, triangle = np.linalg.qr(beside(flat_basis, loadings))
+        outer, triangle = thin_qr(beside(flat_basis, loadings))
         triangle[:, : self.n_flat] *= 4 * np.sqrt(len(triangle)) * np.abs(triangle).max()
         inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
         basis = outer @ inner

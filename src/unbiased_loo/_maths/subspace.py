@@ -34,11 +34,27 @@ def equilibrate(columns: Array) -> Array:
     return columns / np.where(sizes > 0, sizes, 1.0)
 
 
+def thin_qr(matrix: Array) -> tuple[Array, Array]:
+    """The reduced QR decomposition. A tall matrix goes by blocks of rows that fit the cache."""
+    n, k = matrix.shape
+    count = n // max(2**15 // max(k, 1), 20 * k)
+    if count < 2:
+        return np.linalg.qr(matrix)
+    basis, triangles = np.empty((n, k)), np.empty((count, k, k))
+    blocks = np.array_split(basis, count)
+    for i, rows in enumerate(np.array_split(matrix, count)):
+        blocks[i][:], triangles[i] = np.linalg.qr(rows)
+    rotations, triangle = np.linalg.qr(triangles.reshape(count * k, k))
+    for block, rotation in zip(blocks, np.split(rotations, count), strict=True):
+        block[:] = block @ rotation
+    return basis, triangle
+
+
 def span(columns: Array) -> tuple[Array, float]:
     """An orthonormal basis of the columns, and their condition number within it."""
     if not columns.any():
         return columns[:, :0], 1.0
-    basis, triangle = np.linalg.qr(columns)
+    basis, triangle = thin_qr(columns)
     rotation, values, _ = np.linalg.svd(triangle, full_matrices=False)
     kept = values > rounding(columns) * values[0]
     return basis @ rotation[:, kept], float(values[0] / values[kept][-1])
@@ -46,7 +62,7 @@ def span(columns: Array) -> tuple[Array, float]:
 
 def residual_columns(left: Array, right: Array, rows: np.ndarray) -> Array:
     """The chosen columns of ``I - left @ right.T``."""
-    columns = -left @ right[rows].T
+    columns = left @ -right[rows].T
     columns[rows, np.arange(len(rows))] += 1
     return columns
 

@@ -9,7 +9,7 @@ from .forms import forms
 from .interval import Pivot, pivot, target
 from .linear import Fit, same_predictions
 from .noise import Assumptions, MeanDesign, Noise
-from .subspace import beside, equilibrate, span
+from .subspace import beside, equilibrate, span, thin_qr
 
 NAN = np.array(np.nan)
 ZERO = np.array(0.0)
@@ -75,5 +75,5 @@ def _mean_design(a: Fit, b: Fit | None, columns: Array) -> MeanDesign:
         parts += [equilibrate(b.model.design), (a.model.mean - b.model.mean)[:, None] / size]
     basis, _ = span(beside(*parts))
     if np.ptp(a.model.sigma) > 0:
-        basis, _ = np.linalg.qr(basis / a.model.sigma[:, None])
+        basis, _ = thin_qr(basis / a.model.sigma[:, None])
     return MeanDesign(basis)
