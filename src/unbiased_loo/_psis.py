@@ -17,8 +17,6 @@ from ._readers.problem import read
 from ._report import wrap
 from ._results import LooResult
 
-NEGLIGIBLE = 0.05  # an error in one term that could not sway a comparison
-
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PsisCheck:
@@ -77,8 +75,8 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
 
     The verdict is ``"model_mismatch"`` if the posterior mean of the log-likelihood, which needs no
     importance weights, is not the model's. Else it is ``"psis_unreliable"`` if a term is off by
-    more than Monte Carlo error allows, or by over 0.05 where Pareto k is high, or if a k is above
-    1. Else it is ``"agree"``.
+    more than Monte Carlo error allows, or by more than 0.2 (0.05 where Pareto k is high), or if a
+    k is above 1. Else it is ``"agree"``.
 
     Parameters
     ----------
@@ -131,8 +129,9 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     mcse = np.fmax(_arviz.mcse_of_mean(weights), 1e-12)
     spread = weights.var(axis=(0, 1))
     unreliable = beyond_chance(error, mcse, spread / mcse**2 / (1 + spread))
-    # With a high k the mcse means little, so the error itself decides, until the mean is infinite.
-    unreliable |= (pareto_k > psis.good_k) & ((np.abs(error) > NEGLIGIBLE) | (pareto_k > 1))
+    # Heavy-tailed weights make the mcse large and unsure, so the error has a ceiling of its own.
+    ceiling = np.select([pareto_k > 1, pareto_k > psis.good_k], [0, 0.05], 0.2)
+    unreliable |= np.abs(error) >= ceiling
 
     mismatch = log_likelihood_mismatch(draws, solution.mean_log_likelihood)
     verdict: Any = "psis_unreliable" if unreliable.any() else "agree"
