@@ -47,8 +47,8 @@ def loo(
     pointwise : bool, default True
         Whether to keep the pointwise terms, which `difference` and `compare` need.
     log_jacobian : float or array-like, optional
-        If the observations are a transform z(y), log |dz/dy| for each. It is added to each term,
-        which puts the result on the scale of y. For z = log y, it is ``-np.log(y)``.
+        If the observations are a transform z(y), ``log |dz/dy|`` for each. Adding it to the terms
+        puts the result on the scale of y. For z = log y, it is ``-np.log(y)``.
     zero_skewness, zero_excess_kurtosis : bool, default False
         Assume this of the noise instead of estimating it (Remark 1 of Sivula, Magnusson and
         Vehtari, 2022). The variance estimates get steadier, and biased if the assumption fails.

@@ -185,7 +185,7 @@ def summarise(frame, names):
         cells += [
             f"{covered.min():.2f}–{covered.max():.2f}",
             f"{(covered - 0.9).abs().mean():.3f}",
-            f"{below.mean():.2f} / {above.mean():.2f}",
+            f"{below.mean():.2f}/{above.mean():.2f}",
         ]
     return " | ".join(cells)
 
