@@ -241,6 +241,15 @@ def test_a_noise_sd_for_each_of_two_groups_matches_a_dense_grid(flat):
     assert_allclose(ul.loo(model).elpd_i, expected, atol=1e-6)
 
 
+def test_an_effect_for_each_row_beside_an_unknown_sigma():
+    model = build(
+        lambda: pm.Normal("u", 0, pm.HalfNormal("t"), shape=N), sigma=lambda: pm.HalfNormal("s")
+    )
+    # The two variances add, and the root of their sum has a Rayleigh distribution.
+    expected = grid_loo(y, lambda s: s**2 * np.eye(N), [stats.rayleigh()], np.linspace(-3, 3, 200))
+    assert_allclose(ul.loo(model).elpd_i, expected, atol=1e-6)
+
+
 def test_a_group_sd_with_a_very_long_tail_toward_zero():
     model = build(lambda: pm.Normal("u", 0, pm.Gamma("t", 0.1, 0.1), shape=3)[group], sigma=3)
     axis = np.linspace(-250, 7, 3000)

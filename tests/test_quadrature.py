@@ -1,5 +1,6 @@
 """An unknown sigma, given as a SciPy distribution."""
 
+import arviz as az
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
@@ -82,6 +83,21 @@ def test_a_flat_prior_with_a_bounded_one_on_sigma():
     prior = stats.beta(9, 9, loc=0.5, scale=2)
     result = ul.loo(y, ul.NormalMean(sigma=prior, prior_sd=np.inf))
     assert_allclose(result.elpd_i, on_a_grid(y, prior, 1e4, -0.69, 0.91), rtol=0, atol=1e-6)
+
+
+@pytest.mark.parametrize(
+    ("prior", "has_p"),
+    [(stats.halfnorm(), False), (stats.gamma(0.2), False), (stats.gamma(3), True)],
+)
+def test_more_columns_than_rows(prior, has_p):
+    X = np.random.default_rng(1).normal(size=(10, 14)) / 3
+    result = ul.loo(y, ul.LinearModel(X, sigma=prior, prior_sd=1))
+    axis = np.linspace(-120, 4, 2000)
+    expected = oracles.grid_loo(y, lambda s: s**2 * np.eye(10) + X @ X.T, [prior], axis)
+    assert_allclose(result.elpd_i, expected, rtol=0, atol=1e-6)
+    assert np.isfinite(result.p) == has_p == ("p is NaN" not in str(result))
+    results = {"wide": result, "mean": ul.loo(y, HALF_NORMAL)}
+    assert list(az.compare(results).index) == list(ul.compare(results).index)
 
 
 def test_a_very_narrow_prior_is_a_known_sigma():

@@ -118,6 +118,8 @@ def _from_solution(solution: Solution, columns: Array, assume: Assumptions) -> _
     terms, predictive, _, fit, error = solution
     uncertainty = estimate_uncertainty(fit, None, columns, assume)
     p = np.sum(predictive - terms)
+    if np.isnan(p):
+        uncertainty = uncertainty._replace(obstacles=(*uncertainty.obstacles, Obstacle.INFINITE_P))
     return _Estimates(None, p, None, uncertainty, terms, fit.model, error).with_terms(terms)
 
 

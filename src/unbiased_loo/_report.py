@@ -28,6 +28,8 @@ REASONS = {
     "quadratic form in them. It cancels in a difference of two models of the same response.",
     Obstacle.UNKNOWN_SCALES: "se_unbiased is NaN: no unbiased estimate is known when a scale is "
     "unknown.",
+    Obstacle.INFINITE_P: "p is NaN: the model can fit every observation and sigma can go to zero, "
+    "so the density within the sample has no finite mean. elpd_loo is not affected.",
     Obstacle.NO_MODEL: _ALL_NAN + "a result from az.loo does not hold its model. Use ul.loo.",
 }
 APPROXIMATE = "se_total and the interval are approximate: they put in estimates of the scales."
@@ -63,7 +65,7 @@ class Report:
     def notes(self) -> tuple[str, ...]:
         """The reason for each NaN, and the assumptions made."""
         notes = [REASONS[obstacle] for obstacle in self.uncertainty.obstacles]
-        if self.uncertainty.obstacles == (Obstacle.UNKNOWN_SCALES,):
+        if self.fields()["approximate"] and not math.isnan(self.uncertainty.var_error):
             notes.append(APPROXIMATE)
         if self.uncertainty.var_unbiased < 0:
             notes.append(NEGATIVE.format(self.uncertainty.var_unbiased))

@@ -23,3 +23,4 @@ class Obstacle(Enum):
     VARYING_JACOBIAN = auto()
     UNKNOWN_SCALES = auto()
     NO_MODEL = auto()
+    INFINITE_P = auto()

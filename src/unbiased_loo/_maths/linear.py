@@ -162,6 +162,7 @@ class Reduction:
         high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
         columns = residual_columns(basis, basis, high)
         slack[high] = row_dots(columns.T, columns.T)
+        slack[slack < rounding(basis) ** 2] = 0
         remainder[..., high] = remainder @ columns
         self.inside, self.remainder, self.slack = inside[..., self.n_flat :], remainder, slack
 

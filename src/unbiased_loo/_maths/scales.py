@@ -5,6 +5,7 @@ Given θ the model has a closed form, and 1 / p(y_i | y_-i) = E[1 / p(y_i | y_-i
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -12,7 +13,7 @@ from scipy import special
 
 from . import Array
 from .linear import Gaussian, Reduction, Residuals, fit
-from .quadrature import Integrand, integrate
+from .quadrature import DivergenceError, Integrand, integrate
 
 TYPICAL_NODES = {1: 300, 2: 3_000, 3: 15_000}
 
@@ -45,7 +46,7 @@ class Marginal(NamedTuple):
     """Pointwise terms with the scales integrated out."""
 
     log_loo: Array
-    log_predictive: Array
+    log_predictive: Array  # NaN if it diverges
     mean_log_likelihood: Array
     plug_in: Gaussian  # with each variance at its posterior mean
     error: float
@@ -101,11 +102,10 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
         log_joint[~usable | (np.abs(log_joint - factors.log_prior) > 1e13)] = np.nan
         return log_joint, Residuals(*parts), factors
 
-    def terms(nodes: Array) -> tuple[Array, Array]:
+    def terms(nodes: Array, predictive: bool) -> tuple[Array, Array]:
         log_joint, residuals, factors = condition(nodes)
-        logs = np.hstack(
-            [np.zeros((len(nodes), 1)), -residuals.log_loo(), residuals.log_predictive()]
-        )
+        parts = [np.zeros((len(nodes), 1)), -residuals.log_loo()]
+        logs = np.hstack([*parts, residuals.log_predictive()] if predictive else parts)
         logs += log_joint[:, None]
         values = residuals.mean_log_likelihood(), factors.spread**2, factors.noise**2
         sizes = n, width, n
@@ -114,10 +114,20 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
 
     batch = max(1, 2**19 // ((n + width) * (len(shared.triangle) + 4)))
     with np.errstate(all="ignore"):  # far nodes overflow, and get no weight
-        logs, means, error = integrate(Integrand(terms, batch), model.size, on_nodes)
+        try:
+            found = integrate(
+                Integrand(partial(terms, predictive=True), batch), model.size, on_nodes
+            )
+        except DivergenceError:
+            # If the model can fit every row, p(y_i | y) may be infinite while LOO exists.
+            found = integrate(
+                Integrand(partial(terms, predictive=False), batch), model.size, on_nodes
+            )
+    logs, means, error = found
+    log_predictive = logs[n:] if len(logs) > n else np.full(n, np.nan)
     mean_log_likelihood, spread, noise = np.split(means, [n, n + width])
     plug_in = replace(base, root=base.root * np.sqrt(spread), sigma=base.sigma * np.sqrt(noise))
-    return Marginal(-logs[:n], logs[n:], mean_log_likelihood, plug_in, error)
+    return Marginal(-logs[:n], log_predictive, mean_log_likelihood, plug_in, error)
 
 
 def _tame(model: Gaussian) -> Array:
