@@ -106,6 +106,15 @@ class Fit:
         return np.subtract(x, smooth, out=smooth)
 
 
+class Pull(NamedTuple):
+    """What the proper part of the prior adds to a least-squares fit."""
+
+    residual: Array
+    slack: Array
+    misfit: Array  # to the sum of squares in the marginal likelihood
+    log_determinant: Array  # to its normaliser
+
+
 class Reduction:
     """The data split into a part in the design's column space and a remainder.
 
@@ -155,8 +164,8 @@ class Reduction:
         if linalg.norm(ones_outside) > negligible:
             remainder += level * ones_outside
         # A perfect fit must stay one, or an unknown sigma would be fitted to the rounding.
-        error = rounding(basis) * largest(centred) + 2 * EPS * largest(y / model.sigma)
-        remainder *= largest(remainder) > error
+        self.error = rounding(basis) * largest(centred) + 2 * EPS * largest(y / model.sigma)
+        remainder *= largest(remainder) > self.error
 
         slack = 1 - row_dots(basis, basis)
         high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
@@ -176,28 +185,29 @@ class Reduction:
             root[:] = linalg.lapack.dtrtri(root)[0]  # several times quicker than a general inverse
         return roots
 
-    def condition_on(self, inverse: Array, noise: Array) -> tuple[Array, Residuals]:
-        """log p(y) up to a constant, and the residuals, with sigma multiplied by ``noise``."""
+    def pull(self, inverse: Array) -> Pull:
+        """The prior's effect, given `inverse_root`."""
         basis = self.basis[:, self.n_flat :]
         white = np.einsum("...i,...ij->...j", self.inside, inverse)
-        residual = self.remainder + np.einsum("...ij,...j->...i", inverse, white) @ basis.T
         factor = basis @ inverse
-        log_evidence = (
-            np.log(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))).sum(axis=-1)
-            - self.log_volume
-            - (len(basis) - self.n_flat) * np.log(noise)
-            - 0.5 * (row_dots(self.remainder, self.remainder) + row_dots(white, white)) / noise**2
+        return Pull(
+            np.einsum("...ij,...j->...i", inverse, white) @ basis.T,
+            row_dots(factor, factor),
+            row_dots(white, white),
+            np.log(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))).sum(axis=-1),
         )
-        noise = noise[..., None]
-        slack = self.slack + row_dots(factor, factor)
-        return log_evidence, Residuals(residual / noise, slack, noise * self.model.sigma)
+
+    def residuals(self, pull: Pull, noise: Array | float = 1.0) -> Residuals:
+        """The residuals, with sigma multiplied by ``noise``."""
+        residual, slack = self.remainder + pull.residual, self.slack + pull.slack
+        return Residuals(residual / noise, slack, noise * self.model.sigma)
 
 
 def fit(y: Array, model: Gaussian) -> Fit:
     """Condition the model on y, in O(np²)."""
     reduction = Reduction(y, model)
     inverse = reduction.inverse_root(np.ones(reduction.triangle.shape[1]))
-    _, residuals = reduction.condition_on(inverse, np.array(1.0))
+    residuals = reduction.residuals(reduction.pull(inverse))
     undetermined = np.sqrt(residuals.slack) < max(1e-10, 100 * EPS * reduction.condition)
     if undetermined.any():
         raise ImproperError(np.flatnonzero(undetermined))

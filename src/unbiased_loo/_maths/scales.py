@@ -1,6 +1,6 @@
 """Exact LOO of a Gaussian linear model with unknown scales θ.
 
-Given θ the model has a closed form, and 1 / p(y_i | y_-i) = E[1 / p(y_i | y_-i, θ) | y].
+Given θ the model has a closed form, and p(y_i | y_-i) = ∫ p(y, θ) dθ / ∫ p(y_-i, θ) dθ.
 """
 
 from collections.abc import Callable
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from . import Array
+from .evidence import Evidence
 from .linear import Gaussian, Reduction, Residuals, fit
 from .quadrature import DivergenceError, Integrand, integrate
 
@@ -78,51 +79,45 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
     """Integrate the scales out. ``on_nodes`` is told of each batch of nodes done."""
     base, n = model.base, len(y)
     fit(y, replace(base, root=_tame(base)))  # fails if a flat prior leaves a posterior improper
-    shared = Reduction(y, base)
-    width = shared.triangle.shape[1]
+    shared = Evidence(Reduction(y, base))
+    rank, width = shared.reduction.triangle.shape
 
-    def condition(nodes: Array) -> tuple[Array, Residuals, Factors]:
+    def terms(nodes: Array, predictive: bool) -> tuple[Array, Array]:
         factors = model.factors(nodes)
-        noise = factors.noise[:, 0]
-        spread, pattern = factors.spread / noise[:, None], factors.noise / noise[:, None]
+        noise = factors.noise[:, :1]
+        spread, pattern = factors.spread / noise, factors.noise / noise
         usable = (factors.log_prior < np.inf) & (np.abs(spread) < 1e120).all(axis=1)
         usable &= ((pattern > 1e-120) & (pattern < 1e120)).all(axis=1)
         spread[~usable], pattern[~usable] = 1, 1
         spread = np.broadcast_to(spread, (len(nodes), width))
 
-        log_joint, parts = np.empty(len(nodes)), np.empty((3, len(nodes), n))
+        logs, parts = np.empty((len(nodes), 1 + n)), np.empty((3, len(nodes), n))
         for rows in _equal_rows(pattern):
-            reduction, sigma = shared, pattern[rows[0]]
+            evidence, sigma = shared, pattern[rows[0]]
             if np.ptp(sigma) > 1e-13:
-                reduction = Reduction(y, replace(base, sigma=base.sigma * sigma))
-            inverse = reduction.inverse_root(spread[rows])
-            log_joint[rows], parts[:, rows] = reduction.condition_on(inverse, noise[rows])
-        log_joint += factors.log_prior
-        # Without y_i the joint density is a difference, which has no digits left beyond this.
-        log_joint[~usable | (np.abs(log_joint - factors.log_prior) > 1e13)] = np.nan
-        return log_joint, Residuals(*parts), factors
+                evidence = Evidence(Reduction(y, replace(base, sigma=base.sigma * sigma)))
+            reduction = evidence.reduction
+            pull = reduction.pull(reduction.inverse_root(spread[rows]))
+            logs[rows] = evidence.logs(pull, noise[rows, 0])
+            parts[:, rows] = reduction.residuals(pull, noise[rows])
+        logs += np.where(usable, factors.log_prior, np.nan)[:, None]
+        residuals = Residuals(*parts)
+        if predictive:
+            logs = np.hstack([logs, logs[:, :1] + residuals.log_predictive()])
 
-    def terms(nodes: Array, predictive: bool) -> tuple[Array, Array]:
-        log_joint, residuals, factors = condition(nodes)
-        parts = [np.zeros((len(nodes), 1)), -residuals.log_loo()]
-        logs = np.hstack([*parts, residuals.log_predictive()] if predictive else parts)
-        logs += log_joint[:, None]
         values = residuals.mean_log_likelihood(), factors.spread**2, factors.noise**2
         sizes = n, width, n
         wide = [np.broadcast_to(x, (len(nodes), k)) for x, k in zip(values, sizes, strict=True)]
         return logs, np.hstack(wide)
 
-    batch = max(1, 2**19 // ((n + width) * (len(shared.triangle) + 4)))
+    batch = max(1, 2**19 // ((n + width) * (rank + 4)))
     with np.errstate(all="ignore"):  # far nodes overflow, and get no weight
+        run = partial(integrate, size=model.size, on_nodes=on_nodes)
         try:
-            found = integrate(
-                Integrand(partial(terms, predictive=True), batch), model.size, on_nodes
-            )
+            found = run(Integrand(partial(terms, predictive=True), batch))
         except DivergenceError:
             # If the model can fit every row, p(y_i | y) may be infinite while LOO exists.
-            found = integrate(
-                Integrand(partial(terms, predictive=False), batch), model.size, on_nodes
-            )
+            found = run(Integrand(partial(terms, predictive=False), batch))
     logs, means, error = found
     log_predictive = logs[n:] if len(logs) > n else np.full(n, np.nan)
     mean_log_likelihood, spread, noise = np.split(means, [n, n + width])
