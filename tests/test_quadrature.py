@@ -102,10 +102,10 @@ def test_more_columns_than_rows(prior, has_p):
 
 @pytest.mark.filterwarnings("ignore:.*at least 4")
 @pytest.mark.parametrize("n", [2, 3, 10])
-def test_one_row_more_than_columns(n):
+def test_one_row_more_than_the_rank(n):
     # Without any one row the rest can be fitted perfectly, so sigma reaches far toward zero.
     X, prior = np.random.default_rng(1).normal(size=(n, n - 1)), stats.halfnorm()
-    result = ul.loo(y[:n], ul.LinearModel(X, sigma=prior, prior_sd=1))
+    result = ul.loo(y[:n], ul.LinearModel(np.tile(X, 4), sigma=prior, prior_sd=0.5))
     axis = np.linspace(-17, 3, 900)
     expected = oracles.grid_loo(y[:n], lambda s: s**2 * np.eye(n) + X @ X.T, [prior], axis)
     assert_allclose(result.elpd_i, expected, rtol=0, atol=1e-6)

@@ -140,12 +140,11 @@ class Reduction:
         outer, triangle = thin_qr(beside(flat_basis, loadings))
         triangle[:, : self.n_flat] *= 4 * np.sqrt(len(triangle)) * np.abs(triangle).max()
         inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
-        basis = outer @ inner
         # A wide prior would magnify the rounding left by collinear columns.
-        triangle[np.abs(triangle) < rounding(basis) / 10 * np.abs(triangle).max(axis=0)] = 0
-        size = self.n_flat + np.count_nonzero(~flat)
-        self.basis = basis[:, :size]
-        self.triangle = triangle[self.n_flat : size, np.argsort(order)[self.n_flat :]]
+        triangle[np.abs(triangle) < rounding(outer) / 10 * np.abs(triangle).max(axis=0)] = 0
+        kept = triangle.any(axis=1)
+        self.basis = outer @ inner[:, kept]
+        self.triangle = triangle[kept][self.n_flat :, np.argsort(order)[self.n_flat :]]
 
     def _project(self, y: Array) -> None:
         basis, model = self.basis, self.model
