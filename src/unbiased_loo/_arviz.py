@@ -153,7 +153,8 @@ def mcse_of_mean(draws: np.ndarray) -> np.ndarray:
     """The Monte Carlo error of the mean of each column of (chain, draw, column) draws."""
     dataset = xr.Dataset({"x": (("chain", "draw", "column"), draws)})
     with np.errstate(all="ignore"):
-        return az.mcse(dataset, method="mean")["x"].values
+        mcse = az.mcse(dataset, method="mean")["x"].values
+    return np.fmax(mcse, 1e-12)  # constant draws give 0 or NaN
 
 
 def compare(results: Mapping[Any, Any], method: str) -> pd.DataFrame:

@@ -61,5 +61,4 @@ def log_likelihood_mismatch(draws: Array, expected: Array) -> np.ndarray:
     A plain mean has no importance weights, so this holds up where PSIS fails.
     """
     error, mcse = draws.mean(axis=(0, 1)) - expected, _arviz.mcse_of_mean(draws)
-    mcse = np.fmax(mcse, 1e-12)
     return beyond_chance(error, mcse, draws.var(axis=(0, 1)) / mcse**2)

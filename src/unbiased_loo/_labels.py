@@ -14,7 +14,9 @@ from ._maths import Array
 def labelled(source: Any, values: Array, name: str = "unlabelled") -> xr.DataArray:
     """The values, with the dims and labels of the object that they came from."""
     if isinstance(source, xr.DataArray):
-        return xr.DataArray(values.reshape(source.shape), source.coords, source.dims)
+        array = source.copy(deep=False, data=values.reshape(source.shape))
+        array.attrs, array.encoding = {}, {}
+        return array
     dims = [f"{name}_dim_{i}" for i in range(values.ndim)]
     if not isinstance(source, pd.Series | pd.DataFrame):
         return xr.DataArray(values, dims=dims)

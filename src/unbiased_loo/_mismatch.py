@@ -74,7 +74,7 @@ def _coefficient_mismatch(problem: Problem, posterior: xr.Dataset) -> str | None
 
 def _exact_coefficients(problem: Problem) -> tuple[Array, Array] | None:
     model, stored, y = problem.model, problem.stored, problem.y
-    if isinstance(model, NormalMean):
+    if isinstance(model, NormalMean):  # in closed form: a decomposition would outlast loo itself
         weight = 1 / (len(y) + (model.sigma / model.prior_sd) ** 2)
         mean = model.prior_mean + weight * len(y) * (y.mean() - model.prior_mean)
         return np.array([mean]), np.array([model.sigma * weight**0.5])

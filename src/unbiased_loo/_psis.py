@@ -126,7 +126,7 @@ def check_psis(data: Any, model: Any = None, *, var_name: str | None = None) -> 
     # elpd_i = -log mean(w), with w = 1 / likelihood, so its error is that of mean(w), relatively.
     weights = np.exp(draws.min(axis=(0, 1)) - draws)
     weights /= weights.mean(axis=(0, 1))
-    mcse = np.fmax(_arviz.mcse_of_mean(weights), 1e-12)
+    mcse = _arviz.mcse_of_mean(weights)
     spread = weights.var(axis=(0, 1))
     unreliable = beyond_chance(error, mcse, spread / mcse**2 / (1 + spread))
     # Heavy-tailed weights make the mcse large and unsure, so the error has a ceiling of its own.

@@ -83,9 +83,8 @@ class Noise:
             - excess / self.design.dof
             - self.sigma4 * g.sum()
         )
-        q = form.q
-        quadratic = self.kappa4 * (q @ q) + 2 * self.sigma4 * form.trace_of_square()
-        return linear + 2 * self._skew(form, q) + quadratic
+        quadratic = self.kappa4 * (form.q @ form.q) + 2 * self.sigma4 * form.trace_of_square()
+        return linear + 2 * self._skew(form, form.q) + quadratic
 
     def _skew(self, form: Form, u: Array) -> Array | float:
         """Estimate κ₃ ℓ'u without bias."""

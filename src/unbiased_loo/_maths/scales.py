@@ -78,7 +78,8 @@ def with_noise_prior(y: Array, base: Gaussian, prior: Any) -> Mixture:
 def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Marginal:
     """Integrate the scales out. ``on_nodes`` is told of each batch of nodes done."""
     base, n = model.base, len(y)
-    fit(y, replace(base, root=_tame(base)))  # fails if a flat prior leaves a posterior improper
+    if base.flat.any():  # fitting the flat part alone fails if it leaves a posterior improper
+        fit(y, replace(base, root=np.where(base.flat, np.inf, 0.0)))
     shared = Evidence(Reduction(y, base))
     rank, width = shared.reduction.triangle.shape
 
@@ -123,11 +124,6 @@ def marginalise(y: Array, model: Mixture, on_nodes: Callable[[int], None]) -> Ma
     mean_log_likelihood, spread, noise = np.split(means, [n, n + width])
     plug_in = replace(base, root=base.root * np.sqrt(spread), sigma=base.sigma * np.sqrt(noise))
     return Marginal(-logs[:n], log_predictive, mean_log_likelihood, plug_in, error)
-
-
-def _tame(model: Gaussian) -> Array:
-    """The prior with every proper part at zero, which keeps just what makes it improper."""
-    return np.where(np.isinf(model.root), np.inf, 0.0)
 
 
 def _equal_rows(matrix: Array) -> list[list[int]]:

@@ -65,10 +65,6 @@ def read_observations(data: Any, var_name: str | None) -> xr.DataArray:
     values = checks.finite(data, f"The observed {name!r}")
     if values.size < 2:
         raise ValueError("Leave-one-out needs at least 2 observations, got 1.")
-    if isinstance(data, xr.DataArray):
-        observations = data.copy(deep=False, data=values)
-        observations.attrs, observations.encoding = {}, {}
-    else:
-        observations = labelled(data, values, name)
+    observations = labelled(data, values, name)
     observations.name = f"{name}_" if name in observations.dims else name
     return observations

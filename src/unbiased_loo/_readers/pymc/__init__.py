@@ -20,7 +20,7 @@ from .confirm import confirm
 from .factors import mixture
 from .latent import Latent
 from .linearise import Linearised
-from .program import Program
+from .program import value_of
 from .structure import analyse
 
 
@@ -62,7 +62,7 @@ def _backend(bambi_model: Any) -> Any:
 
 
 def _observations(model: Any, name: str) -> xr.DataArray:
-    (values,) = Program.of([model.rvs_to_values[model[name]]], (), {})({})
+    values = value_of(model.rvs_to_values[model[name]])
     named = model.named_vars_to_dims.get(name) or ()
     named = named if len(named) == np.ndim(values) else [None] * np.ndim(values)
     dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
@@ -99,7 +99,7 @@ def _check_predictors(model: Any, observed: Any, data: Any) -> None:
         for variable in set(upstream([observed])).intersection(model.data_vars)
         if variable.name in constants
         and VERSION_ATTR not in constants[variable.name].attrs
-        and not np.array_equal(Program.of([variable], (), {})({})[0], constants[variable.name])
+        and not np.array_equal(value_of(variable), constants[variable.name])
     ]
     if changed:
         warn(

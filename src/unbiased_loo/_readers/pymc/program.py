@@ -65,6 +65,11 @@ class Program:
         return [known[output] for output in self.outputs]
 
 
+def value_of(variable: Any) -> Any:
+    """The value of a variable that depends on data alone."""
+    return Program.of([variable], (), {})({})[0]
+
+
 def inlined(variable: Any) -> Any:
     """The same value as a plain graph, if it is an output of a nested one such as einsum's."""
     node = variable.owner
