@@ -2,16 +2,17 @@
 
 from importlib.metadata import version as _version
 
-from ._attach import attach
-from ._batch import loo_batch
-from ._compare import compare, difference
+from ._api.attach import attach
+from ._api.batch import loo_batch
+from ._api.compare import compare, difference
+from ._api.loo import loo
+from ._api.psis import check_psis
+from ._api.simulate import simulate
+from ._api.theory import theory
 from ._feedback import UnbiasedLooWarning
-from ._loo import loo
-from ._models import LinearModel, NormalMean
-from ._plots import plot_compare, plot_psis_check, plot_simulations
-from ._psis import check_psis
-from ._simulate import simulate
-from ._theory import theory
+from ._input.models import LinearModel, NormalMean
+from ._output import migration as _migration  # noqa: F401
+from ._output.plots import plot_compare, plot_psis_check, plot_simulations
 
 __version__ = _version("unbiased-loo")
 

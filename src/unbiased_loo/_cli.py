@@ -9,13 +9,13 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from . import _arviz
-from ._attach import attach
+from ._api.attach import attach
+from ._api.loo import loo
+from ._api.psis import check_psis
 from ._feedback import UnbiasedLooWarning, require
-from ._loo import loo
-from ._models import NormalMean
-from ._psis import check_psis
-from ._readers.observations import open_if_path, read_observations
-from ._readers.settings import MissingSettingsError, is_standardised, model_from, stored_settings
+from ._input.models import NormalMean
+from ._input.observations import open_if_path, read_observations
+from ._input.settings import MissingSettingsError, is_standardised, model_from, stored_settings
 
 # The speed of light in km/s: the first 20 runs of A. A. Michelson's measurements of 1879.
 MICHELSON = (

@@ -18,10 +18,10 @@ from scipy import special, stats
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import oracles
-from unbiased_loo._maths.linear import Gaussian, fit
-from unbiased_loo._maths.noise import Assumptions
 from unbiased_loo._maths.scales import Factors, Mixture, marginalise
-from unbiased_loo._maths.uncertainty import uncertainty
+from unbiased_loo._maths.solvers.dense import Gaussian, fit
+from unbiased_loo._maths.uncertainty.estimate import uncertainty
+from unbiased_loo._maths.uncertainty.noise import Assumptions
 
 SIZES = (16, 32, 64, 128)
 EFFECTS = (0, 0.1, 0.25, 0.5, 1, 2)  # of the column that one model lacks, in noise sds

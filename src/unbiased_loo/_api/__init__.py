@@ -1,0 +1,1 @@
+"""One file for each public call: read, compute, present."""

@@ -1,0 +1,92 @@
+"""The normal mean for many data sets at once."""
+
+from collections.abc import Hashable
+from typing import Any
+
+import numpy as np
+import xarray as xr
+
+from .._feedback import listing, warn
+from .._input import checks
+from .._input.models import NormalMean, known_normal_mean
+from .._maths import Array, Obstacle
+from .._maths.normal_mean import estimator as normal_mean
+from .._output.report import REASONS
+
+FIELDS = ("elpd", "p", "var_naive", "se", "var_unbiased", "se_unbiased")
+
+
+def loo_batch(y: xr.DataArray, model: NormalMean, *, dim: Hashable | list[Hashable]) -> xr.Dataset:
+    """Compute exact LOO and both variance estimates for many data sets in one call.
+
+    A data set that holds NaN gives NaN, for itself alone. ``se_unbiased`` is NaN, without a
+    warning, wherever ``var_unbiased`` is negative.
+
+    Parameters
+    ----------
+    y : DataArray
+        One data set along ``dim`` for each position in the other dims. If it is backed by dask, so
+        is the result, and chunks along ``dim`` are merged.
+    model : NormalMean
+        With a known sigma. It is applied to each data set separately.
+    dim : str or list of str
+        The dim, or dims, of the observations.
+
+    Returns
+    -------
+    Dataset
+        ``elpd``, ``p``, ``var_naive``, ``se``, ``var_unbiased`` and ``se_unbiased``, over the other
+        dims.
+
+    Examples
+    --------
+    >>> import numpy as np
+    >>> import xarray as xr
+    >>> import unbiased_loo as ul
+    >>> y = xr.DataArray(np.random.default_rng(1).normal(size=(1000, 16)), dims=["gene", "sample"])
+    >>> ul.loo_batch(y, ul.NormalMean(sigma=1, prior_sd=2), dim="sample").se_unbiased.shape
+    (1000,)
+    """
+    model = known_normal_mean(model, "loo_batch")
+    if not isinstance(y, xr.DataArray):
+        raise TypeError(
+            f"y must be an xarray DataArray, got {type(y).__name__}. Name its dims, as in "
+            'xr.DataArray(y, dims=["gene", "sample"]).'
+        )
+    dims = list(dim) if isinstance(dim, list | tuple) else [dim]
+    if not set(dims) <= set(y.dims):
+        raise ValueError(f"dim must be among the dims of y, {listing(y.dims)}, got {dim!r}.")
+    n = checks.count(int(np.prod([y.sizes[name] for name in dims])), f"The size of {dim!r}", 2)
+    if y.dtype != object:
+        checks.as_floats(np.empty(0, y.dtype), "y")  # fails now, even if y is lazy
+    if n < 4:
+        warn(REASONS[Obstacle.TOO_FEW_OBSERVATIONS])
+    if y.chunks is not None and any(len(y.chunksizes[name]) > 1 for name in dims):
+        y = y.chunk(dict.fromkeys(y.dims, "auto") | dict.fromkeys(dims, -1))
+
+    fields = xr.apply_ufunc(
+        _fields,
+        y,
+        input_core_dims=[dims],
+        output_core_dims=[[]] * len(FIELDS),
+        kwargs={"model": model, "n": n, "axes": len(dims)},
+        dask="parallelized",
+        output_dtypes=[float] * len(FIELDS),
+        keep_attrs=False,
+    )
+    return xr.Dataset(dict(zip(FIELDS, fields, strict=True)), attrs={"model": repr(model)})
+
+
+def _fields(block: Any, model: NormalMean, n: int, axes: int) -> tuple[Array, ...]:
+    y = checks.as_floats(block, "y").reshape(-1, n)
+    with np.errstate(invalid="ignore", over="ignore"):
+        out = normal_mean.batch(y, model.sigma, model.prior_sd, model.prior_mean)
+        elpd, p, var_naive, var_unbiased = out
+        fields = elpd, p, var_naive, np.sqrt(var_naive), var_unbiased, np.sqrt(var_unbiased)
+    suspects = y[~np.isfinite(var_naive)]
+    if np.isinf(suspects).any() or not np.isnan(suspects).any(axis=1).all():
+        raise ValueError(
+            "y must be finite or NaN, but holds inf, or values too many sigmas from the prior mean "
+            "for float64. Replace them by NaN to skip those data sets."
+        )
+    return tuple(field.reshape(block.shape[:-axes]) for field in fields)

@@ -1,0 +1,1 @@
+"""The paper's model: the normal mean with a known sigma."""

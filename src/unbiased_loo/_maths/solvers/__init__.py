@@ -1,0 +1,1 @@
+"""The evidence and each fold's predictive, given the hyperparameters."""

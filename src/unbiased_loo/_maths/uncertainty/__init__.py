@@ -1,0 +1,1 @@
+"""Quadratic forms, noise moments and intervals."""

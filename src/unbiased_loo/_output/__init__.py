@@ -1,0 +1,1 @@
+"""Results, their text, their plots and their saved forms."""
