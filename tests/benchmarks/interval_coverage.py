@@ -18,8 +18,9 @@ from scipy import special, stats
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import oracles
+from unbiased_loo._maths.gaussian import Gaussian
 from unbiased_loo._maths.scales import Factors, Mixture, marginalise
-from unbiased_loo._maths.solvers.dense import Gaussian, fit
+from unbiased_loo._maths.solvers.dense import fit
 from unbiased_loo._maths.uncertainty.estimate import uncertainty
 from unbiased_loo._maths.uncertainty.noise import Assumptions
 

@@ -11,8 +11,8 @@ from .._input.models import LinearModel, NormalMean
 from .._input.observations import is_container, open_if_path
 from .._input.problem import Problem, is_graph, read, settings_by_row
 from .._input.settings import NAMES, STANDARDISED_ATTR, with_settings
+from .._maths.gaussian import Gaussian
 from .._maths.scales import Mixture
-from .._maths.solvers.dense import Gaussian
 
 COLUMN_DIMS = ("X_column", "X_column_bis")
 

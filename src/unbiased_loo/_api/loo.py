@@ -9,10 +9,10 @@ from .._feedback import warn
 from .._input.models import NormalMean
 from .._input.problem import Problem, read
 from .._maths import Array, Obstacle
+from .._maths.gaussian import Gaussian
 from .._maths.normal_mean import estimator as normal_mean
 from .._maths.normal_mean.moments import moments
 from .._maths.scales import Mixture
-from .._maths.solvers.dense import Gaussian
 from .._maths.uncertainty.estimate import Uncertainty
 from .._maths.uncertainty.noise import Assumptions
 from .._output.report import NEGATIVE, REASONS, Report

@@ -9,9 +9,10 @@ from .._input import checks
 from .._input.labels import names
 from .._input.problem import Problem, as_gaussian
 from .._maths import Array
+from .._maths.gaussian import Gaussian
 from .._maths.integrators.lattice import TOLERANCE, DivergenceError
 from .._maths.scales import TYPICAL_NODES, Mixture, marginalise
-from .._maths.solvers.dense import Fit, Gaussian, ImproperError, fit
+from .._maths.solvers.dense import Fit, ImproperError, fit
 from .._maths.uncertainty.estimate import Uncertainty, uncertainty
 from .._maths.uncertainty.noise import Assumptions
 

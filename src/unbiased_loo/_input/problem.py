@@ -8,8 +8,8 @@ import numpy as np
 import xarray as xr
 
 from .._maths import Array
+from .._maths.gaussian import Gaussian
 from .._maths.scales import Mixture, with_noise_prior
-from .._maths.solvers.dense import Gaussian
 from .labels import by_row, labelled, rows_of
 from .models import LinearModel, NormalMean, is_distribution
 from .observations import is_container, open_if_path, read_observations

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import special
 
 from . import Array
+from .gaussian import Gaussian
 from .integrators.lattice import DivergenceError, Integrand, integrate
-from .solvers.dense import Gaussian, Reduction, Residuals, fit
+from .solvers.dense import Reduction, Residuals, fit
 from .solvers.evidence import Evidence
 
 TYPICAL_NODES = {1: 300, 2: 3_000, 3: 15_000}

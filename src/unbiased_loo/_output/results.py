@@ -3,6 +3,7 @@
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import xarray as xr
 
@@ -10,20 +11,29 @@ from .. import _arviz
 from .._input.labels import storable
 from .._input.models import NormalMean
 from .._maths import Array
+from .._maths.gaussian import Gaussian
 from .._maths.integrators.lattice import TOLERANCE
-from .._maths.solvers.dense import Gaussian
 from .report import Report, wrap
 
 
 @dataclass(frozen=True)
 class Source:
-    """What a pointwise result came from, which `difference` needs."""
+    """What a pointwise result came from, which `difference` needs.
 
-    y: Array
-    model: NormalMean | Gaussian  # with estimates in place of any unknown scales
+    The scored observations come first in ``y`` and ``model``, in their flattened order. Any further
+    rows belong to other observed variables. ``log_jacobian`` and ``mean_design`` have the scored
+    rows only.
+    """
+
+    y: Array  # on the scale on which it is normal
+    model: NormalMean | Gaussian  # with estimates in place of any unknown hyperparameters
     log_jacobian: Array | None
     mean_design: Array
     default_labels: bool
+    folds: np.ndarray | None = None  # each row's term, or -1; None if every row is its own
+    # A row for each term. Times its transpose, it is the covariance that the hyperparameters'
+    # posterior gives to the terms log p(y_F | y_-F, θ). None if they are known, or it was not kept.
+    scores: Array | None = None
 
 
 @dataclass(frozen=True)

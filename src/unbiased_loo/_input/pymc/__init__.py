@@ -10,8 +10,8 @@ import xarray as xr
 
 from ... import _arviz
 from ..._feedback import listing, warn
+from ..._maths.gaussian import Gaussian
 from ..._maths.scales import Mixture
-from ..._maths.solvers.dense import Gaussian
 from .. import checks
 from ..observations import choose, is_container, read_observations
 from ..settings import VERSION_ATTR

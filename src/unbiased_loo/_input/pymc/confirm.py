@@ -5,8 +5,8 @@ from typing import Any
 import numpy as np
 
 from ..._maths import LOG_2PI, Array
+from ..._maths.gaussian import Gaussian
 from ..._maths.scales import Factors, Mixture
-from ..._maths.solvers.dense import Gaussian
 from .latent import Latent, T, U
 from .linearise import ORIGIN
 from .program import Program, Step

@@ -6,7 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from ..._maths import Array
-from ..._maths.solvers.dense import Gaussian
+from ..._maths.gaussian import Gaussian
 from .. import checks
 from .latent import Latent, T, U
 from .structure import kind

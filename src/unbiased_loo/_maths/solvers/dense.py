@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from .. import EPS, LOG_2PI, Array
+from ..gaussian import Gaussian
 from ..subspace import (
     HIGH_LEVERAGE,
     beside,
@@ -31,35 +32,6 @@ class ImproperError(ValueError):
     def __init__(self, rows: np.ndarray) -> None:
         super().__init__(rows)
         self.rows = rows
-
-
-@dataclass(frozen=True)
-class Gaussian:
-    """y = mean + design @ b + sigma * noise, with a zero-mean prior on b.
-
-    ``root`` holds the prior sds (inf where flat), or is a matrix root of the prior covariance.
-    """
-
-    mean: Array
-    design: Array
-    root: Array
-    sigma: Array
-
-    @property
-    def flat(self) -> np.ndarray:
-        """Which coefficients have a flat prior."""
-        return np.isinf(self.root).reshape(len(self.root), -1).any(axis=1)
-
-    @property
-    def loadings(self) -> Array:
-        """The columns that multiply standard normal coefficients; zero where flat."""
-        if self.root.ndim == 2:
-            return self.design @ self.root
-        return self.design * np.where(self.flat, 0.0, self.root)
-
-    def take(self, rows: np.ndarray) -> "Gaussian":
-        """The model of the chosen rows."""
-        return Gaussian(self.mean[rows], self.design[rows], self.root, self.sigma[rows])
 
 
 class Residuals(NamedTuple):
