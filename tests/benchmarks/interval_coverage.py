@@ -21,8 +21,8 @@ import oracles
 from unbiased_loo._maths.gaussian import Gaussian
 from unbiased_loo._maths.scales import Factors, Mixture, marginalise
 from unbiased_loo._maths.solvers.dense import fit
-from unbiased_loo._maths.uncertainty.estimate import uncertainty
 from unbiased_loo._maths.uncertainty.noise import Assumptions
+from unbiased_loo._maths.uncertainty.variances import variances
 
 SIZES = (16, 32, 64, 128)
 EFFECTS = (0, 0.1, 0.25, 0.5, 1, 2)  # of the column that one model lacks, in noise sds
@@ -59,7 +59,7 @@ def intervals(terms, a, b=None):
     """The 90% intervals, for pointwise terms and the fit or fits behind them."""
     n = terms.shape[-1]
     estimate, se = terms.sum(axis=-1), np.sqrt(n * terms.var(axis=-1, ddof=1))
-    found = uncertainty(a, b, np.empty((n, 0)), Assumptions())
+    found = variances(a, b, np.empty((n, 0)), Assumptions())
     total = np.sqrt(np.maximum(found.var_error, 0) + found.bias**2)
     naive, symmetric = (
         stats.norm.ppf(0.95) * se,

@@ -13,12 +13,13 @@ from .._maths.gaussian import Gaussian
 from .._maths.normal_mean import estimator as normal_mean
 from .._maths.normal_mean.moments import moments
 from .._maths.scales import Mixture
-from .._maths.uncertainty.estimate import Uncertainty
+from .._maths.uncertainty.estimate import Uncertainty, uncertainty
 from .._maths.uncertainty.noise import Assumptions
+from .._maths.uncertainty.validation import Validation
 from .._output.report import NEGATIVE, REASONS, Report
 from .._output.results import Details, LooResult, Source
 from .mismatch import posterior_mismatch
-from .solve import Solution, estimate_uncertainty, solve
+from .solve import Solution, solve
 
 
 def loo(
@@ -107,21 +108,34 @@ class _Estimates(NamedTuple):
         return self._replace(elpd=terms.sum(), var_naive=naive, terms=terms)
 
 
-def _from_moments(y: Array, model: NormalMean, assume: Assumptions, pointwise: bool) -> _Estimates:
+def _from_moments(
+    y: Array, model: NormalMean, assume: Assumptions, pointwise: bool, jacobian: Array | None
+) -> _Estimates:
     sample = moments(y, model.prior_mean, model.sigma)
     k = normal_mean.Shrinkage.of(len(y), model.sigma, model.prior_sd)
     terms = normal_mean.pointwise(y, model.sigma, sample.mean, k) if pointwise else np.empty(0)
-    uncertainty = normal_mean.uncertainty(sample, k, assume)
-    return _Estimates(*normal_mean.totals(sample, k), uncertainty, terms, model)
+    spread = normal_mean.uncertainty(sample, k, assume)
+    found = _Estimates(*normal_mean.totals(sample, k), spread, terms, model)
+    if jacobian is None:
+        return found
+    return found.with_terms(terms + jacobian)._replace(uncertainty=spread.plus(jacobian))
 
 
-def _from_solution(solution: Solution, columns: Array, assume: Assumptions) -> _Estimates:
+def _from_solution(
+    problem: Problem,
+    solution: Solution,
+    jacobian: Array | None,
+    columns: Array,
+    assume: Assumptions,
+) -> _Estimates:
     terms, predictive, _, fit, error = solution
-    uncertainty = estimate_uncertainty(fit, None, columns, assume)
-    p = np.sum(predictive - terms)
+    p, known = np.sum(predictive - terms), not isinstance(problem.model, Mixture)
+    terms = terms if jacobian is None else terms + jacobian
+    validation = Validation(terms, problem.y, fit.model, known, jacobian, fit=fit)
+    spread = uncertainty(validation, None, columns, assume)
     if np.isnan(p):
-        uncertainty = uncertainty._replace(obstacles=(*uncertainty.obstacles, Obstacle.INFINITE_P))
-    return _Estimates(None, p, None, uncertainty, terms, fit.model, error).with_terms(terms)
+        spread = spread._replace(obstacles=(*spread.obstacles, Obstacle.INFINITE_P))
+    return _Estimates(None, p, None, spread, terms, fit.model, error).with_terms(terms)
 
 
 def exact_loo(
@@ -138,25 +152,19 @@ def exact_loo(
     columns = np.empty((len(y), 0)) if columns is None else columns
     with np.errstate(over="ignore", invalid="ignore"):  # an overflow is reported below
         if isinstance(model, NormalMean) and not columns.size:
-            found = _from_moments(y, model, assume, pointwise or jacobian is not None)
+            found = _from_moments(y, model, assume, pointwise or jacobian is not None, jacobian)
         else:
-            found = _from_solution(solution or solve(problem), columns, assume)
+            found = _from_solution(problem, solution or solve(problem), jacobian, columns, assume)
     if not math.isfinite(found.var_naive):
         raise ValueError(
             "The observations lie too many sigmas from the model's mean for float64. Check that "
             f"they are in the units of {problem.description}."
         )
-    uncertainty = found.uncertainty
-    if isinstance(model, Mixture):
-        uncertainty = uncertainty.approximate()
-    if jacobian is not None:
-        found, uncertainty = found.with_terms(found.terms + jacobian), uncertainty.plus(jacobian)
+    spread = found.uncertainty
 
     elpd_i = source = None
     if pointwise:
         elpd_i = like.copy(deep=False, data=found.terms.reshape(like.shape))
         source = Source(y.copy(), found.model, jacobian, columns, problem.default_labels)
-    details = Details(
-        Report(float(found.elpd), float(found.var_naive), uncertainty, assume), source
-    )
+    details = Details(Report(float(found.elpd), float(found.var_naive), spread, assume), source)
     return LooResult._of(details, problem.description, float(found.p), len(y), elpd_i, found.error)

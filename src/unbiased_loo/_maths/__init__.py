@@ -24,3 +24,6 @@ class Obstacle(Enum):
     UNKNOWN_SCALES = auto()
     NO_MODEL = auto()
     INFINITE_P = auto()
+    GROUPS = auto()
+    OTHER_VARIABLES = auto()
+    TOO_LARGE = auto()

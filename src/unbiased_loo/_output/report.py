@@ -12,6 +12,9 @@ from .._maths.uncertainty.noise import Assumptions
 
 _ALL_NAN = "se_unbiased, se_total and the interval are NaN: "
 REASONS = {
+    Obstacle.GROUPS: _ALL_NAN + "no unbiased estimate is known when groups are left out.",
+    Obstacle.OTHER_VARIABLES: _ALL_NAN + "the terms depend on other observed variables too.",
+    Obstacle.TOO_LARGE: _ALL_NAN + "the design has too many columns to estimate them quickly.",
     Obstacle.TOO_FEW_OBSERVATIONS: _ALL_NAN + "they need at least 4 observations.",
     Obstacle.NO_RESIDUALS: _ALL_NAN + "the columns can fit every observation, which leaves no "
     "residual degrees of freedom to estimate the noise from. If each row has a normal effect "

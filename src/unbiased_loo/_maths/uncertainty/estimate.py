@@ -1,79 +1,66 @@
-"""The uncertainty of elpd_loo, for one linear model or for the difference of two."""
+"""The uncertainty of elpd_loo, for any model or for the difference of two."""
 
-from typing import NamedTuple
+from dataclasses import replace
 
 import numpy as np
+from scipy import sparse
 
 from .. import Array, Obstacle
-from ..solvers.dense import Fit, same_predictions
-from ..subspace import beside, equilibrate, span, thin_qr
-from .forms import forms
-from .interval import Pivot, pivot, target
-from .noise import Assumptions, MeanDesign, Noise
+from ..solvers.dense import Fit, fit
+from ..subspace import power_sum_costs
+from .noise import Assumptions
+from .result import Uncertainty
+from .validation import Validation
+from .variances import variances
 
-NAN = np.array(np.nan)
-ZERO = np.array(0.0)
-
-
-class Uncertainty(NamedTuple):
-    """Each estimate is NaN unless it exists, and ``obstacles`` says why."""
-
-    var_unbiased: Array = NAN
-    var_error: Array = NAN
-    bias: Array = NAN
-    pivot: Pivot = Pivot(NAN, NAN, NAN, np.nan, NAN)
-    obstacles: tuple[Obstacle, ...] = ()
-
-    def approximate(self) -> "Uncertainty":
-        """What remains when the scales were estimates."""
-        return self._replace(var_unbiased=NAN, obstacles=(Obstacle.UNKNOWN_SCALES, *self.obstacles))
-
-    def plus(self, log_jacobian: Array) -> "Uncertainty":
-        """What remains when these terms are added to the pointwise ones."""
-        if np.ptp(log_jacobian) > 1e-12:
-            # They add a noise of unknown variance to the error, but of mean zero.
-            obstacles = (*self.obstacles, Obstacle.VARYING_JACOBIAN)
-            return Uncertainty(bias=self.bias, obstacles=obstacles)
-        centre = self.pivot.centre + log_jacobian.sum()
-        return self._replace(pivot=self.pivot._replace(centre=centre))
+MAX_CELLS = 20_000_000  # of the mean design
+MAX_WORK = 2e12  # operations to spend on the unbiased variance: a minute or two
+MAX_APPROXIMATE_WORK = 2e10  # and on the approximate ones: about a second
 
 
-def uncertainty(a: Fit, b: Fit | None, columns: Array, assume: Assumptions) -> Uncertainty:
-    """The uncertainty of ``a``, or of ``a`` less ``b``. ``columns`` widen the mean design."""
-    if b is not None:
-        ratios = a.model.sigma / b.model.sigma
-        if np.ptp(ratios) > 1e-10 * ratios[0]:
-            return Uncertainty(obstacles=(Obstacle.NOISE_NOT_PROPORTIONAL,))
-        if same_predictions(a, b):
-            return Uncertainty(ZERO, ZERO, ZERO, Pivot(ZERO, ZERO, ZERO, 1.0, np.array(1.0)))
-
-    design = _mean_design(a, b, columns)
-    if design.dof == 0:
-        return Uncertainty(obstacles=(Obstacle.NO_RESIDUALS,))
-    basis, residual = design.basis, design.residual(a.residuals.residual)
-    variance = np.sum(residual**2, axis=-1) / design.dof
-
-    loo, error, bias = forms(a, basis, residual, variance)
-    elpd = target(a, basis, residual)
-    if b is not None:
-        ratio = float(ratios[0])
-        loo_b, error_b, bias_b = forms(b, basis, ratio * residual, ratio**2 * variance)
-        loo, error, bias = loo.minus(loo_b, ratio), error.minus(error_b, ratio), bias - bias_b
-        elpd = elpd.minus(target(b, basis, ratio * residual), ratio)
-
-    if obstacle := design.obstacle(assume):
-        return Uncertainty(bias=bias, obstacles=(obstacle,))
-    noise = Noise(design, residual, assume)
-    return Uncertainty(noise.variance_of(loo), noise.variance_of(error), bias, pivot(elpd, noise))
+def uncertainty(
+    a: Validation, b: Validation | None, columns: Array, assume: Assumptions
+) -> Uncertainty:
+    """The uncertainty of ``a``, or of ``a`` minus ``b``. ``columns`` widen the mean design."""
+    sides = [a] if b is None else [a, b]
+    known = all(side.known for side in sides)
+    if obstacle := _obstacle(sides, columns, known):
+        found = Uncertainty(obstacles=(obstacle,))
+    else:
+        found = variances(_fit(a), None if b is None else _fit(b), columns, assume)
+        found = found.plus(_jacobian(a) - (0 if b is None else _jacobian(b)))
+    same = b is not None and np.array_equal(a.terms, b.terms)
+    return found if known or same else found.approximate()
 
 
-def _mean_design(a: Fit, b: Fit | None, columns: Array) -> MeanDesign:
-    parts = [equilibrate(a.model.design), equilibrate(columns)]
-    if b is not None:
-        # Scaled by the means and not by itself, so that a gap of mere rounding adds no column.
-        size = max(np.abs(a.model.mean).max(), np.abs(b.model.mean).max()) or 1.0
-        parts += [equilibrate(b.model.design), (a.model.mean - b.model.mean)[:, None] / size]
-    basis, _ = span(beside(*parts))
-    if np.ptp(a.model.sigma) > 0:
-        basis, _ = thin_qr(basis / a.model.sigma[:, None])
-    return MeanDesign(basis)
+def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle | None:
+    """Why the estimate is no quadratic form in the noise that is quick to work with."""
+    a, b = sides[0], sides[-1]
+    if any(len(side.y) > len(side.terms) for side in sides):
+        rows = all(np.sum(x.folds >= 0) == len(x.terms) for x in sides if x.folds is not None)
+        return Obstacle.OTHER_VARIABLES if rows else Obstacle.GROUPS
+    if np.abs(a.y - b.y).max() > 1e-14 * np.abs(a.y).max():
+        return Obstacle.RESPONSES_DIFFER
+    designs = [side.model.design for side in sides]
+    if not known and any(map(sparse.issparse, designs)):
+        return Obstacle.TOO_LARGE
+
+    # Nested models share most of their columns, which count once.
+    n, probe = len(a.y), np.random.default_rng(0).standard_normal(len(a.y))
+    sums = [probe @ x if sparse.issparse(x) else np.einsum("i,ij", probe, x) for x in designs]
+    p = len(np.unique(np.concatenate([probe @ columns, *sums])))
+    work = max(50.0 * n * p * min(n, p), min(power_sum_costs(n, min(n, p))))
+    if n * p > MAX_CELLS or work > (MAX_WORK if known else MAX_APPROXIMATE_WORK):
+        return Obstacle.TOO_LARGE
+    return None
+
+
+def _fit(side: Validation) -> Fit:
+    model = side.model
+    if sparse.issparse(model.design):
+        model = replace(model, design=model.design.toarray())
+    return side.fit or fit(side.y, model)
+
+
+def _jacobian(side: Validation) -> Array:
+    return np.zeros(len(side.y)) if side.log_jacobian is None else side.log_jacobian
