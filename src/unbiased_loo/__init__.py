@@ -12,6 +12,7 @@ from ._api.theory import theory
 from ._feedback import UnbiasedLooWarning
 from ._input.models import LinearModel, NormalMean
 from ._output import migration as _migration  # noqa: F401
+from ._output.pickles import _load  # noqa: F401
 from ._output.plots import plot_compare, plot_psis_check, plot_simulations
 
 __version__ = _version("unbiased-loo")

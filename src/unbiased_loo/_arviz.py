@@ -47,7 +47,9 @@ def with_group(container: Any, name: str, dataset: xr.Dataset) -> Any:
     data = container.copy()
     if name in data.groups():
         delattr(data, name)
-    data.add_groups({name: dataset})
+    with warnings.catch_warnings():
+        warnings.filterwarnings("ignore", ".*not defined in the InferenceData scheme")
+        data.add_groups({name: dataset})
     return data
 
 
@@ -57,7 +59,7 @@ class _SeriesBase(az.ELPDData):
     _metadata = ["_name", "_details"]  # noqa: RUF012
 
     @classmethod
-    def _build(cls, shared: dict[str, Any], own: dict[str, Any], details: Any) -> Self:
+    def _build(cls, shared: dict[str, Any], own: dict[str, Any], details: Any, _: Any) -> Self:
         renamed = {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}
         fields = {renamed.get(key, key): value for key, value in shared.items()}
         if shared["elpd_i"] is None:
@@ -79,30 +81,62 @@ class _SeriesBase(az.ELPDData):
         return None
 
 
-class _DataclassBase(getattr(az, "ELPDDataLOO", ELPDData)):  # type: ignore[misc]
-    """ArviZ 1.x's result is a dataclass, whose kind is a subclass or, earlier, an argument."""
+def _dataclass_base() -> type:
+    @dataclasses.dataclass(kw_only=True, repr=False, eq=False)
+    class DataclassBase(getattr(az, "ELPDDataLOO", ELPDData)):  # type: ignore[misc]
+        """ArviZ 1.x's result is a dataclass, whose kind is a subclass or, earlier, an argument."""
 
-    @classmethod
-    def _build(cls, shared: dict[str, Any], own: dict[str, Any], details: Any) -> Self:
-        kind = {"kind": "loo"} if "kind" in cls.__dataclass_fields__ else {}
-        result = cls(**kind, **shared)
-        result.__dict__.update(own, _details=details)
-        return result
+        _details: Any = None  # a field, so that dataclasses.replace hands it on
 
-    def copy(self, deep: bool = True) -> Self:
-        """A copy, as on ArviZ 0.23."""
-        return copy.deepcopy(self) if deep else copy.copy(self)
+        @classmethod
+        def _build(
+            cls, shared: dict[str, Any], own: dict[str, Any], details: Any, log_jacobian: Any
+        ) -> Self:
+            kind = {"kind": "loo"} if "kind" in cls.__dataclass_fields__ else {}
+            result = cls(**kind, **shared)
+            result.__dict__.update(own, _details=details, log_jacobian=log_jacobian)
+            return result
+
+        def __post_init__(self) -> None:
+            if self._details is not None:
+                self._after_replace()
+
+        def copy(self, deep: bool = True) -> Self:
+            """A copy, as on ArviZ 0.23."""
+            return copy.deepcopy(self) if deep else copy.copy(self)
+
+        # By default a copy would go through the saved form, and lose what the user has added.
+        def __copy__(self) -> Self:
+            twin = object.__new__(type(self))
+            twin.__dict__.update(vars(self))
+            return twin
+
+        def __deepcopy__(self, memo: dict[int, Any]) -> Self:
+            twin = object.__new__(type(self))
+            twin.__dict__.update(copy.deepcopy(vars(self), memo))
+            return twin
+
+    return DataclassBase
 
 
-ResultBase: Any = _SeriesBase if LEGACY else _DataclassBase
+ResultBase: Any = _SeriesBase if LEGACY else _dataclass_base()
 
 
 def shared_fields(
-    elpd: float, se: float, p: float, n: int, elpd_i: xr.DataArray | None, warning: bool
+    elpd: float,
+    se: float,
+    p: float,
+    n: int,
+    elpd_i: xr.DataArray | None,
+    warning: bool,
+    pareto_k: np.ndarray | None,
 ) -> dict[str, Any]:
-    """ArviZ's own fields, for a result that has no draws and so no Pareto k."""
-    # Some versions of az.compare need pareto_k to be an array.
-    no_k = None if elpd_i is None else elpd_i.copy(deep=False, data=np.full(elpd_i.shape, np.nan))
+    """ArviZ's own fields."""
+    k = None
+    if elpd_i is not None:
+        # Some versions of az.compare need an array, even where nothing was sampled.
+        values = np.full(elpd_i.size, np.nan) if pareto_k is None else np.array(pareto_k)
+        k = elpd_i.copy(deep=False, data=values.reshape(elpd_i.shape))
     return {
         "elpd": elpd,
         "se": se,
@@ -111,7 +145,7 @@ def shared_fields(
         "n_data_points": n,
         "warning": warning,
         "elpd_i": elpd_i,
-        "pareto_k": no_k,
+        "pareto_k": k,
         "scale": "log",
         "good_k": 0.7,
     }

@@ -56,10 +56,13 @@ def main(argv: Sequence[str] | None = None) -> int:
     parser = _Parser(
         prog="unbiased-loo",
         description="Print exact LOO with se_unbiased for a saved fit, and check PSIS against it. "
-        "Flags add to the settings in the file's constant_data, or replace them.",
+        "Flags add to the settings stored in the file, or replace them.",
     )
     parser.add_argument(
-        "fit", nargs="?", metavar="FIT.nc", help="default: fit Michelson's data with PyMC"
+        "fit",
+        nargs="?",
+        metavar="FIT",
+        help="a netCDF file or a zarr store; default: fit Michelson's data with PyMC",
     )
     for name, meaning in FLAGS.items():
         parser.add_argument(_flag(name), type=numbers, metavar="A[,B...]", help=meaning)

@@ -79,7 +79,7 @@ def test_several_variables_need_a_right_name(var_name):
         ([[1, 2], [3]], ValueError, "rectangular"),
         ([1.0], ValueError, "at least 2"),
         ([1e200, 0, 1, 2], ValueError, "too many sigmas"),
-        ("missing.nc", ValueError, "no file"),
+        ("missing.nc", ValueError, "does not exist"),
         (__file__, ValueError, "netCDF"),
         (container(posterior={"mu": 1}), ValueError, "observed_data"),
         (MODEL, TypeError, "data first"),

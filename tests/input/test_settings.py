@@ -66,10 +66,11 @@ def test_attach_changes_and_loses_nothing(make):
     attached = ul.attach(data, MODELS["mean"])
     assert type(attached) is type(data)
     assert ul.loo(attached).elpd == ul.loo(y, MODELS["mean"]).elpd
-    for old, new in {"X": "original_X", "sigma": "original_sigma", "age": "age"}.items():
-        assert attached.constant_data[new].equals(before[old])
-        attached.constant_data[new].values[...] = 0
-        assert data.constant_data[old].equals(before[old])
+    assert set(attached.constant_data.variables) == set(before.variables)
+    for name in before:
+        assert attached.constant_data[name].identical(before[name])
+        attached.constant_data[name].values[...] = 0
+        assert data.constant_data[name].equals(before[name])
     assert set(data.constant_data.data_vars) == set(before)
 
 

@@ -18,11 +18,12 @@ COLUMN_DIMS = ("X_column", "X_column_bis")
 
 
 def attach(data: Any, model: Any) -> Any:
-    """Copy the data, with the model's settings in ``constant_data``.
+    """Copy the data, with the model's settings stored beside them.
 
     `loo`, `check_psis`, `compare` and the command then need no model, also after the copy has
-    been saved as netCDF. Settings attached earlier are replaced. A variable of your own that
-    has a setting's name and another value is kept as ``original_<name>``.
+    been saved as netCDF or zarr. Settings attached earlier are replaced. They go into
+    ``constant_data``, or into a group of their own if a variable there has a setting's name: your
+    variables are never touched. See :doc:`/formats`.
 
     Parameters
     ----------
@@ -61,7 +62,10 @@ def attach(data: Any, model: Any) -> Any:
         groups = {name: node.to_dataset() for name, node in container.children.items()}
         container = _arviz.container_of(groups)
         container.attrs = opened.attrs
-    observed = _arviz.group(container, "observed_data") or xr.Dataset()
+    observed = _arviz.group(container, "observed_data")
+    if observed is None:  # they came from the model, which later calls will not have
+        observed = storable(problem.observations.to_dataset())
+        container = _arviz.with_group(container, "observed_data", observed)
     return with_settings(container, _settings(model, problem, observed))
 
 

@@ -61,8 +61,8 @@ def loo_batch(y: xr.DataArray, model: NormalMean, *, dim: Hashable | list[Hashab
         checks.as_floats(np.empty(0, y.dtype), "y")  # fails now, even if y is lazy
     if n < 4:
         warn(REASONS[Obstacle.TOO_FEW_OBSERVATIONS])
-    if y.chunks is not None and any(len(y.chunksizes[name]) > 1 for name in dims):
-        y = y.chunk(dict.fromkeys(y.dims, "auto") | dict.fromkeys(dims, -1))
+    if y.chunks is not None:
+        y = _whole_along(y, dims)
 
     fields = xr.apply_ufunc(
         _fields,
@@ -75,6 +75,17 @@ def loo_batch(y: xr.DataArray, model: NormalMean, *, dim: Hashable | list[Hashab
         keep_attrs=False,
     )
     return xr.Dataset(dict(zip(FIELDS, fields, strict=True)), attrs={"model": repr(model)})
+
+
+def _whole_along(y: xr.DataArray, dims: list[Hashable]) -> xr.DataArray:
+    """One chunk along the dims. The coordinates keep their own chunks, which may be any."""
+    axes, data = y.get_axis_num(dims), y.data
+    if all(len(data.chunks[axis]) == 1 for axis in axes):
+        return y
+    if data.dtype == object:  # dask cannot size chunks of objects
+        data = data.map_blocks(checks.as_floats, "y", meta=np.empty((0,) * y.ndim))
+    chunks = tuple(-1 if axis in axes else "auto" for axis in range(y.ndim))
+    return y.copy(deep=False, data=data.rechunk(chunks))
 
 
 def _fields(block: Any, model: NormalMean, n: int, axes: int) -> tuple[Array, ...]:

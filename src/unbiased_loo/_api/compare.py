@@ -17,8 +17,10 @@ from .._maths.uncertainty.estimate import Uncertainty
 from .._maths.uncertainty.noise import Assumptions
 from .._output.report import REASONS, Report
 from .._output.results import Difference
+from .._output.saved import restored
+from .._output.table import ComparisonTable
 from .loo import loo
-from .pairing import jacobian_is_off, jacobian_of, pair, same_response, source_of, terms_of
+from .pairing import SINGLE, jacobian_is_off, jacobian_of, pair, same_response, source_of, terms_of
 from .solve import estimate_uncertainty
 
 METHODS = ("stacking", "bb-pseudo-bma", "pseudo-bma")
@@ -32,6 +34,7 @@ def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:
     ----------
     a, b : ELPDData
         Pointwise results of `loo` on the same observations, which are matched by their labels.
+        A :doc:`saved result </formats>` or its path serves too.
         An option of Remark 1 applies if both results were computed with it.
     mean_design : array-like, optional
         Further columns that the true mean may depend on, a row for each of a's observations.
@@ -54,6 +57,7 @@ def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:
     >>> lower > 0
     True
     """
+    a, b = restored(a), restored(b)
     return _difference(a, b, pair(a, b, ("a", "b")), mean_design)
 
 
@@ -90,7 +94,7 @@ def _difference(a: Any, b: Any, order: np.ndarray, mean_design: Any = None) -> D
 
 
 def _jacobian_gap(a: Array, b: Array) -> Array:
-    if np.allclose(a, b, rtol=1e-12, atol=1e-12):
+    if np.allclose(a, b, rtol=SINGLE, atol=SINGLE):  # one may be of float32 data
         return np.zeros_like(a)
     warn(
         "Two models of the same response have different log_jacobian, so their elpd are on "
@@ -166,7 +170,8 @@ def compare(
     table[COLUMNS] = np.array(rows)
     notes = {name: lines for name, lines in notes.items() if lines}
     table.attrs |= {"prob": prob, "notes": notes, "approximate": approximate}
-    return table
+    table.attrs["warning"] = [name for name in table.index if results[name].warning]
+    return ComparisonTable._of(table)
 
 
 def _result(name: Any, entry: Any, var_name: str | None) -> Any:
@@ -175,7 +180,8 @@ def _result(name: Any, entry: Any, var_name: str | None) -> Any:
     if isinstance(entry, tuple) and len(entry) == 2 and not np.isscalar(entry[1]):
         raise TypeError(f"For the model {name!r}, got a pair. Pass ul.loo(data, model) instead.")
     try:
-        return loo(entry, var_name=var_name)
+        entry = restored(entry)
+        return entry if isinstance(entry, _arviz.ELPDData) else loo(entry, var_name=var_name)
     except (TypeError, ValueError) as error:
         kind = TypeError if isinstance(error, TypeError) else ValueError
         raise kind(f"For the model {name!r}: {error}") from error

@@ -10,6 +10,7 @@ from .._input.models import NormalMean
 from .._input.problem import Problem, read
 from .._maths import Array, Obstacle
 from .._maths.gaussian import Gaussian
+from .._maths.integrators.lattice import TOLERANCE
 from .._maths.normal_mean import estimator as normal_mean
 from .._maths.normal_mean.moments import moments
 from .._maths.scales import Mixture
@@ -166,5 +167,7 @@ def exact_loo(
     if pointwise:
         elpd_i = like.copy(deep=False, data=found.terms.reshape(like.shape))
         source = Source(y.copy(), found.model, jacobian, columns, problem.default_labels)
-    details = Details(Report(float(found.elpd), float(found.var_naive), spread, assume), source)
-    return LooResult._of(details, problem.description, float(found.p), len(y), elpd_i, found.error)
+    report = Report(float(found.elpd), float(found.var_naive), spread, assume)
+    integration = "lattice" if isinstance(model, Mixture) else "none"
+    details = Details(report, source, problem.description, elpd_i, integration, found.error)
+    return LooResult._of(details, float(found.p), len(y), warning=not found.error < TOLERANCE)

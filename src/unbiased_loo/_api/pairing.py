@@ -10,6 +10,8 @@ from .._input.labels import row_order
 from .._maths import Array
 from .._output.results import LooResult, Source
 
+SINGLE = float(np.finfo(np.float32).eps)
+
 
 def terms_of(result: Any, name: str) -> xr.DataArray:
     """The pointwise terms of a result from ``ul.loo`` or ``az.loo``."""
@@ -30,8 +32,19 @@ def source_of(result: Any) -> Source | None:
 
 
 def same_response(a: Array, b: Array) -> bool:
-    """Whether two vectors hold the same observations, to rounding."""
-    return bool(np.abs(a - b).max() <= 1e-14 * np.abs(a).max())
+    """Whether two vectors hold the same observations, to rounding or to float32 storage."""
+    gap, size = np.abs(a - b), np.abs(a).max()
+    if gap.max() <= 1e-14 * size:
+        return True
+    # A log turns a relative error into an absolute one. Rounding that blurs the data is too much.
+    allowed = np.minimum(SINGLE * (np.abs(a) + min(size, 1)), 1e-3 * np.ptp(a))
+    return bool((gap <= allowed).all()) and (_was_single(a) or _was_single(b))
+
+
+def _was_single(y: Array) -> bool:
+    """Whether these are float32 numbers, or their logs."""
+    with np.errstate(over="ignore"):
+        return any(np.allclose(x.astype(np.float32), x, 1e-13, 0) for x in (y, np.exp(y)))
 
 
 def pair(a: Any, b: Any, names: tuple[str, str]) -> np.ndarray:
@@ -84,7 +97,7 @@ def jacobian_is_off(a: Source, b: Source, order: np.ndarray) -> bool:
 def _rescaled(a: Source, b: Source, order: np.ndarray) -> bool:
     with np.errstate(all="ignore"):
         factors = np.exp(jacobian_of(b)[order] - jacobian_of(a))
-        return np.allclose(b.y[order], a.y * factors, rtol=1e-9, atol=0)
+        return np.allclose(b.y[order], a.y * factors, rtol=2 * SINGLE, atol=0)
 
 
 def _equal(a: Source, b: Source, order: np.ndarray) -> bool:

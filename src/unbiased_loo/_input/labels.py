@@ -1,5 +1,6 @@
 """Match rows by their labels, so that no value is paired with the wrong observation."""
 
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
@@ -46,8 +47,7 @@ def reorder(
         return slice(None)
     source, target = source.to_flat_index(), target.to_flat_index()
     by_default = counts(source) or counts(target)
-    order = source.get_indexer(target) if source.is_unique and target.is_unique else None
-    if order is not None and (order >= 0).all():
+    if (order := _positions(source, target)) is not None:
         if doubtful and by_default:
             raise ValueError(
                 f"The labels of {name} and of {other} are 0 to {len(order) - 1} in different "
@@ -55,14 +55,35 @@ def reorder(
                 "labels (.to_numpy()); to match by label, sort them (.sort_index())."
             )
         return order
-    if by_default or source.map(str).equals(target.map(str)):  # netCDF holds some labels as text
+    if by_default:
         return slice(None)
+    for text in (str, _by_level):  # netCDF holds some labels only as text
+        own, other_text = _mapped(source, text), _mapped(target, text)
+        if own.equals(other_text):
+            return slice(None)
+        if (order := _positions(own, other_text)) is not None:
+            return order
     missing = target.difference(source, sort=False).tolist()
     problem = f"lacks {listing(missing)}" if missing else "has repeated labels in another order"
     raise ValueError(
         f"Expected the labels of {name} to match those of {other}, but {name} {problem}. Give both "
         "the same labels, or drop the labels (.to_numpy()) to match by position."
     )
+
+
+def _positions(source: pd.Index, target: pd.Index) -> np.ndarray | None:
+    if not (source.is_unique and target.is_unique):
+        return None
+    order = source.get_indexer(target)
+    return order if (order >= 0).all() else None
+
+
+def _by_level(label: Any) -> Any:
+    return tuple(map(str, label)) if isinstance(label, tuple) else str(label)
+
+
+def _mapped(index: pd.Index, text: Callable[[Any], Any]) -> pd.Index:
+    return pd.Index([text(label) for label in index], dtype=object, tupleize_cols=False)
 
 
 def by_row(
@@ -101,7 +122,10 @@ def _check_stacking(flat: xr.DataArray, grid: xr.DataArray, name: str) -> None:
     if isinstance(index[0], tuple):
         same_levels = set(index.names) != set(grid.dims) or tuple(index.names) == grid.dims
         expected = pd.MultiIndex.from_product([grid.get_index(dim) for dim in grid.dims])
-        if not (same_levels and index.to_flat_index().equals(expected.to_flat_index())):
+        same_labels = index.to_flat_index().equals(expected.to_flat_index()) or (
+            _mapped(index, _by_level).equals(_mapped(expected, _by_level))
+        )
+        if not (same_levels and same_labels):
             raise ValueError(
                 f"Expected the stacked labels of {name} and the observations to follow the dims "
                 f"{grid.dims} in order, but they do not. Unstack them, or stack both alike."
@@ -140,7 +164,7 @@ def storable(dataset: xr.Dataset) -> xr.Dataset:
     dataset = dataset.reset_index([dim for dim in stacked if dim in dataset.dims]).copy(deep=True)
     for name, coord in list(dataset.coords.items()):
         if not isinstance(coord.dtype, np.dtype) or coord.dtype == object:
-            values = np.asarray(coord.values)
+            values = np.asarray(coord.to_index() if coord.ndim == 1 else coord)
             if values.dtype == object:
                 values = np.vectorize(str, otypes=[object])(values)
             dataset.coords[name] = (coord.dims, values)

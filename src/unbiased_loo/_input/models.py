@@ -178,12 +178,18 @@ def _noise(sigma: Any) -> Any:
             )
         return checks.scale(sigma, "sigma")
     low = sigma.support()[0]
-    if not hasattr(sigma, "logpdf") or np.ndim(low) or not low >= 0:
+    if not hasattr(sigma, "logpdf") or np.ndim(low) or not _starts_at_zero_or_above(sigma):
         raise ValueError(
             "The prior of sigma must be one continuous distribution on positive values, such as "
             f"stats.halfnorm(scale=10), got {describe(sigma)}."
         )
     return sigma
+
+
+def _starts_at_zero_or_above(prior: Any) -> bool:
+    """SciPy computes a bound as loc + a * scale, which can round to just below zero."""
+    low = prior.support()[0]
+    return bool(low >= 0 or low >= -1e-12 * prior.median())
 
 
 def _design(X: Any) -> xr.DataArray:

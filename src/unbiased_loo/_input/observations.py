@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .. import _arviz
-from .._feedback import listing
+from .._feedback import listing, require
 from . import checks
 from .labels import labelled
 
@@ -18,8 +18,16 @@ def open_if_path(data: Any) -> Any:
     if not isinstance(data, str | os.PathLike):
         return data
     path = os.path.expanduser(data)
+    if any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup")):
+        require("zarr", "zarr")
+        # Consolidated metadata may be absent, or older than a group that was added.
+        with xr.open_datatree(path, engine="zarr", consolidated=False) as tree:
+            return tree.load()
     if not os.path.isfile(path):
-        raise ValueError(f"Expected the path of a netCDF file, but {path!r} is no file.")
+        found = "is a folder with no zarr group" if os.path.isdir(path) else "does not exist"
+        raise ValueError(
+            f"Expected the path of a netCDF file or a zarr store, but {path!r} {found}."
+        )
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             return tree.load()

@@ -1,4 +1,4 @@
-"""The stored format: a model's settings as variables of ``constant_data``."""
+"""A model's settings, stored with its data. docs/formats.md states both formats."""
 
 from typing import Any
 
@@ -10,7 +10,7 @@ from .._feedback import listing
 from .models import LinearModel, NormalMean
 
 NAMES = ("X", "sigma", "prior_sd", "prior_cov", "prior_mean", "offset")
-VERSION = 1
+GROUP = "unbiased_loo"  # format 2 keeps the settings here, and format 1 in constant_data
 VERSION_ATTR = "unbiased_loo_format"
 STANDARDISED_ATTR = "unbiased_loo_standardised"  # on an X whose coefficients are not the fit's
 
@@ -29,14 +29,16 @@ class MissingSettingsError(ValueError):
 
 
 def stored_settings(container: Any) -> dict[str, xr.DataArray]:
-    """The variables of ``constant_data`` that bear the name of a setting."""
-    constants = _arviz.group(container, "constant_data") or xr.Dataset()
-    settings = {name: constants[name] for name in NAMES if name in constants}
-    newest = max((array.attrs.get(VERSION_ATTR, VERSION) for array in settings.values()), default=0)
-    if newest > VERSION:
+    """The settings in our own group, or else the variables of ``constant_data`` so named."""
+    group, version = _arviz.group(container, GROUP), 2
+    if group is None:
+        group, version = _arviz.group(container, "constant_data") or xr.Dataset(), 1
+    settings = {name: group[name] for name in NAMES if name in group}
+    newest = max((array.attrs.get(VERSION_ATTR, 1) for array in settings.values()), default=1)
+    if newest > version:
         raise ValueError(
-            f"The settings are stored in format {newest}, but this release reads up to format "
-            f"{VERSION}. Upgrade unbiased-loo."
+            f"The settings are marked as format {newest}, but this release reads format 1 in "
+            f"constant_data and format 2 in the group {GROUP}. Upgrade unbiased-loo."
         )
     return settings
 
@@ -65,7 +67,9 @@ def model_from(settings: dict[str, Any], observations: xr.DataArray) -> NormalMe
     if "X" in settings:
         X = settings["X"]
         rows = [dim for dim in observations.dims if dim in X.dims]
-        return LinearModel(**settings | {"X": X.transpose(*rows, ...)})
+        if X.ndim == len(rows) + 1:  # else some of its rows' dims have other names, and stay put
+            X = X.transpose(*rows, ...)
+        return LinearModel(**settings | {"X": X})
     if any(np.size(settings.get(name, 0)) > 1 for name in ("prior_sd", "prior_cov", "prior_mean")):
         raise MissingSettingsError(["X"])
     if np.size(settings["sigma"]) == 1 and not settings.keys() & {"offset", "prior_cov"}:
@@ -76,30 +80,34 @@ def model_from(settings: dict[str, Any], observations: xr.DataArray) -> NormalMe
 def with_settings(container: Any, settings: dict[str, xr.DataArray]) -> Any:
     """A copy of the container in which these are the only settings.
 
-    A variable of the user's that would be overwritten, or read as a setting, is renamed.
+    They go into a group of their own if a variable of the user's would be overwritten, or be read
+    as a setting. Such a variable must stay: PyMC holds it against the ``pm.Data`` of its name, and
+    predicts from the prior if they differ.
     """
     constants = (_arviz.group(container, "constant_data") or xr.Dataset()).copy(deep=True)
     ours = [name for name in NAMES if name in constants and VERSION_ATTR in constants[name].attrs]
     constants = constants.drop_vars(ours)
-    for name in NAMES:
-        if name in constants.variables or name in constants.dims:
-            if name in settings and constants[name].equals(settings[name]):
-                continue
-            constants = constants.rename({name: _unused(f"original_{name}", constants)})
+    taken = {*constants.variables} & {*NAMES} or {*constants.dims} & {*settings}
+    if taken or _arviz.group(container, GROUP) is not None:
+        if ours:
+            container = _arviz.with_group(container, "constant_data", constants)
+        apart = {name: x.assign_attrs({VERSION_ATTR: 2}).copy() for name, x in settings.items()}
+        return _arviz.with_group(container, GROUP, xr.Dataset(apart))
 
+    theirs = constants.copy()
     for name, array in settings.items():
-        if name not in constants:
-            # A dim of the same name but other labels would realign the values.
-            clashes = [
-                d for d in array.dims if d in constants.dims and not _same(d, array, constants)
-            ]
-            array = array.rename({dim: _unused(str(dim), constants) for dim in clashes})
-            constants[name] = array.assign_attrs({VERSION_ATTR: VERSION}).copy()
+        constants[name] = _beside(array, theirs).assign_attrs({VERSION_ATTR: 1}).copy()
     return _arviz.with_group(container, "constant_data", constants)
 
 
-def _same(dim: Any, array: xr.DataArray, constants: xr.Dataset) -> bool:
-    return array.get_index(dim).equals(constants.get_index(dim))
+def _beside(array: xr.DataArray, constants: xr.Dataset) -> xr.DataArray:
+    """The array, on dims that neither realign the user's variables nor give them labels."""
+    for dim in array.dims:
+        if dim in constants.dims and array.get_index(dim).equals(constants.get_index(dim)):
+            array = array.drop_vars([dim], errors="ignore")
+        elif dim in constants.dims or dim in constants.variables:
+            array = array.rename({dim: _unused(str(dim), constants)})
+    return array
 
 
 def _unused(name: str, constants: xr.Dataset) -> str:

@@ -56,7 +56,7 @@ class Marginal(NamedTuple):
 
 def with_noise_prior(y: Array, base: Gaussian, prior: Any) -> Mixture:
     """The model with sigma multiplied by a draw from a frozen SciPy distribution."""
-    low, high = prior.support()
+    low, high = np.maximum(prior.support(), 0)  # a bound of zero can round below it
     typical = prior.median() - low
     if width := np.ptp(y - base.mean):  # the median of a vague prior can be absurd
         typical = np.clip(np.nan_to_num(typical), 1e-3 * width, 1e3 * width)

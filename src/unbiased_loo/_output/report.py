@@ -33,7 +33,8 @@ REASONS = {
     "unknown.",
     Obstacle.INFINITE_P: "p is NaN: the model can fit every observation and sigma can go to zero, "
     "so the density within the sample has no finite mean. elpd_loo is not affected.",
-    Obstacle.NO_MODEL: _ALL_NAN + "a result from az.loo does not hold its model. Use ul.loo.",
+    Obstacle.NO_MODEL: _ALL_NAN + "a result does not hold its model if it came from az.loo, was "
+    "edited, or was saved as a Dataset in format 1. Compute it with ul.loo.",
 }
 APPROXIMATE = "se_total and the interval are approximate: they put in estimates of the scales."
 NEGATIVE = (
@@ -50,6 +51,11 @@ class Report:
     var_naive: float
     uncertainty: Uncertainty
     assume: Assumptions
+
+    @classmethod
+    def without_model(cls, estimate: float, var_naive: float) -> "Report":
+        """What can be said from the pointwise terms alone."""
+        return cls(estimate, var_naive, Uncertainty(obstacles=(Obstacle.NO_MODEL,)), Assumptions())
 
     def fields(self) -> dict[str, Any]:
         """The scalar fields that both kinds of result have."""

@@ -1,6 +1,6 @@
 """What `loo` and `difference` return."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -8,11 +8,9 @@ import pandas as pd
 import xarray as xr
 
 from .. import _arviz
-from .._input.labels import storable
 from .._input.models import NormalMean
 from .._maths import Array
 from .._maths.gaussian import Gaussian
-from .._maths.integrators.lattice import TOLERANCE
 from .report import Report, wrap
 
 
@@ -42,6 +40,33 @@ class Details:
 
     report: Report
     source: Source | None
+    description: str
+    terms: xr.DataArray | None = None  # those that the source gives
+    integration: str = "none"
+    quadrature_error: float = 0.0
+    mcse: float = 0.0
+    notes: tuple[str, ...] = ()  # on the integration, a line each
+    grouped: bool = False  # whether a term is that of a group, and not of one observation
+
+    def scalars(self) -> dict[str, Any]:
+        """The numbers that ArviZ's result lacks, and ``se``."""
+        return self.report.fields() | {"quadrature_error": self.quadrature_error, "mcse": self.mcse}
+
+    def fields(self) -> dict[str, Any]:
+        """All the fields that ArviZ's result lacks, and ``se``."""
+        notes = (*self.report.notes(), *self.notes)
+        text = {"integration": self.integration, "model": self.description, "notes": notes}
+        return self.scalars() | text
+
+    def log_jacobian(self) -> xr.DataArray | None:
+        """The part of each term that is a log-Jacobian."""
+        if self.source is None or self.source.log_jacobian is None or self.terms is None:
+            return None
+        values, folds = self.source.log_jacobian.copy(), self.source.folds
+        if folds is not None:
+            folds = folds[: len(values)]
+            values = np.bincount(folds + 1, values, self.terms.size + 1)[1:].astype(float)
+        return self.terms.copy(deep=False, data=values.reshape(self.terms.shape))
 
 
 class LooResult(_arviz.ResultBase):
@@ -49,20 +74,22 @@ class LooResult(_arviz.ResultBase):
 
     @classmethod
     def _of(
-        cls,
-        details: Details,
-        description: str,
-        p: float,
-        n: int,
-        elpd_i: xr.DataArray | None,
-        quadrature_error: float,
+        cls, details: Details, p: float, n: int, warning: bool, pareto_k: Array | None = None
     ) -> "LooResult":
-        report = details.report
-        own = report.fields()
-        warning = not quadrature_error < TOLERANCE
-        shared = _arviz.shared_fields(report.estimate, own.pop("se"), p, n, elpd_i, warning)
-        own |= {"quadrature_error": quadrature_error, "model": description, "notes": report.notes()}
-        return cls._build(shared, own, details)
+        """The result of ``n`` terms. ``pareto_k`` has a value for each, in their order."""
+        own, elpd = details.fields(), details.report.estimate
+        shared = _arviz.shared_fields(elpd, own.pop("se"), p, n, details.terms, warning, pareto_k)
+        return cls._build(shared, own, details, details.log_jacobian())
+
+    def _after_replace(self) -> None:
+        """Drop what no longer follows from the fields that ``dataclasses.replace`` changed."""
+        details = self._details
+        if (self.elpd, self.se) != (details.report.estimate, details.scalars()["se"]):
+            report = Report.without_model(self.elpd, self.se**2)
+            details = replace(details, report=report, source=None)
+        if details.terms is None or not details.terms.equals(self.elpd_i):
+            details = replace(details, source=None, terms=self.elpd_i)
+        self.__dict__.update(details.fields(), se=self.se, _details=details)
 
     def interval(self, prob: float = 0.9) -> tuple[float, float]:
         """An interval for the true elpd, which never is narrower than the naive one.
@@ -80,36 +107,40 @@ class LooResult(_arviz.ResultBase):
         return self._details.report.interval(prob)
 
     def _scalars(self) -> dict[str, Any]:
-        names = ["elpd", "p", "n_data_points", *self._details.report.fields(), "quadrature_error"]
+        names = ["elpd", "p", "n_data_points", *self._details.scalars()]
         return {name: self[name] for name in names}
 
     def summary(self) -> pd.DataFrame:
-        """The scalar fields as a one-row DataFrame."""
+        """The numeric fields as a one-row DataFrame."""
         return pd.DataFrame([self._scalars()])
 
     def to_dataset(self) -> xr.Dataset:
-        """The fields as a Dataset that saves to netCDF, with the model and notes as attributes."""
-        dataset = xr.Dataset(attrs={"model": self.model, "notes": "\n".join(self.notes)})
-        scalars = self._scalars()
-        if self.elpd_i is not None:
-            dataset["elpd_i"] = self.elpd_i
-            taken = scalars.keys() & {*dataset.coords, *dataset.dims}
-            dataset = dataset.rename({name: f"{name}_coord" for name in taken})
-        return storable(dataset.assign(scalars))
+        """The result as plain arrays, which save to netCDF or zarr.
+
+        `compare` and `difference` take the Dataset, or its path, in place of the result. It holds
+        the observations and the design: see :doc:`/formats`.
+        """
+        from .saved import to_dataset  # which builds results, and so imports this module
+
+        return to_dataset(self)
 
     def __str__(self) -> str:
         report, n = self._details.report, self.n_data_points
-        how = f"Computed exactly from {n} observations."
-        if self.approximate:
+        terms = f"{n} {'groups' if self._details.grouped else 'observations'}"
+        how = f"Computed exactly from {terms}."
+        if self.integration == "lattice":
             state = "did NOT converge" if self.warning else "converged"
             how = (
-                f"Computed from {n} observations by quadrature, which {state} "
+                f"Computed from {terms} by quadrature, which {state} "
                 f"(pointwise error {self.quadrature_error:.0e})."
             )
+        elif self.integration != "none":
+            points = "Sobol points" if self.integration == "sobol" else "the fit's draws"
+            doubt = ", which CANNOT be trusted" if self.warning else ""
+            how = wrap(f"Computed from {terms} with {points}{doubt} (mcse {self.mcse:.2g}).")
         table = [*report.table("elpd_loo"), f"{'p_loo':9} {self.p:9.2f} {'-':>8} {'-':>12}"]
-        return "\n".join(
-            [how, wrap(f"Model: {self.model}"), "", *table, "", *report.footer("elpd")]
-        )
+        footer = [*report.footer("elpd"), *map(wrap, self._details.notes)]
+        return "\n".join([how, wrap(f"Model: {self.model}"), "", *table, "", *footer])
 
     __repr__ = __str__
 
