@@ -9,15 +9,12 @@ import pytest
 WITHOUT_EXTRAS = """
 import sys
 import arviz
-for name in ("pymc", "pytensor", "bambi", "matplotlib.pyplot"):
+for name in ("pymc", "pytensor", "bambi", "zarr"):
     sys.modules[name] = None
 import unbiased_loo as ul
 from unbiased_loo._cli import main
 results = {s: ul.loo([1, 2, 4, 7, -3], ul.NormalMean(sigma=s, prior_sd=2)) for s in (1, 3)}
-try:
-    ul.plot_compare(ul.compare(results))
-except ImportError as error:
-    print(error)
+print(ul.plot_compare(ul.compare(results)).get_title())
 main([])
 """
 
@@ -49,9 +46,9 @@ for attempt in (
 """
 
 
-def test_loo_and_compare_need_no_extra_and_the_rest_name_theirs():
+def test_loo_compare_and_the_plots_need_no_extra_and_the_rest_name_theirs():
     run = subprocess.run([sys.executable, "-c", WITHOUT_EXTRAS], capture_output=True, text=True)
-    assert "unbiased-loo[matplotlib]" in run.stdout
+    assert "Model comparison" in run.stdout
     assert "unbiased-loo[pymc]" in run.stderr
 
 

@@ -13,7 +13,7 @@ from ._feedback import UnbiasedLooWarning
 from ._input.models import LinearModel, NormalMean
 from ._output import migration as _migration  # noqa: F401
 from ._output.pickles import _load  # noqa: F401
-from ._output.plots import plot_compare, plot_psis_check, plot_simulations
+from ._output.plots import plot_compare, plot_loo_predict, plot_psis_check, plot_simulations
 
 __version__ = _version("unbiased-loo")
 
@@ -28,6 +28,7 @@ __all__ = [
     "loo",
     "loo_batch",
     "plot_compare",
+    "plot_loo_predict",
     "plot_psis_check",
     "plot_simulations",
     "simulate",

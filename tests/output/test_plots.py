@@ -2,7 +2,9 @@
 
 import matplotlib.pyplot as plt
 import numpy as np
+import pandas as pd
 import pytest
+import xarray as xr
 from numpy.testing import assert_allclose
 from scipy import stats
 
@@ -47,7 +49,129 @@ def test_plot_simulations_draws_analytic_and_simulated_values():
     assert_allclose(spans(ax.collections[0]), run.summary()[["lower", "upper"]])
 
 
-@pytest.mark.parametrize("plot", [ul.plot_psis_check, ul.plot_compare, ul.plot_simulations])
+def within_figure(ax):
+    ax.figure.canvas.draw()
+    texts = [ax.get_legend(), ax.title, ax.xaxis.label, *ax.texts]
+    corners = np.vstack([text.get_window_extent().corners() for text in texts])
+    return (corners >= 0).all() and (corners <= ax.figure.bbox.max).all()
+
+
+def test_long_names_leave_room_for_the_legend():
+    names = ["log_radon ~ floor + log_uranium + (1 + floor | county)" * 2, "x" * 90]
+    models = [ul.NormalMean(sigma=stats.expon(), prior_sd=sd) for sd in (0.1, 5)]
+    ax = ul.plot_compare(ul.compare({k: ul.loo(y, x) for k, x in zip(names, models, strict=True)}))
+    assert within_figure(ax)
+    assert ax.get_position().width > 0.5
+    assert "x" * 90 in [label.get_text().replace("\n", "") for label in ax.get_yticklabels()]
+
+
+@pytest.mark.parametrize("with_attrs", [True, False])
+@pytest.mark.parametrize(
+    ("sign", "label"),
+    [(1, "each model minus the reference"), (-1, "the reference minus each model")],
+)
+def test_plot_compare_honours_a_reference_that_is_not_the_best(sign, label, with_attrs):
+    diff, dse = sign * np.array([5.0, 0, -2]), np.array([1.0, 0, 1])
+    columns = {"elpd": [-5, -10, -12], "elpd_diff": diff, "dse": dse}
+    table = pd.DataFrame(columns | {"diff_lower": diff - 2 * dse, "diff_upper": diff + 2 * dse})
+    if with_attrs:
+        table.attrs = {"reference": 1, "worse_is_positive": sign < 0}
+    ax = ul.plot_compare(table)
+    assert ax.get_xlabel() == f"elpd of {label}"
+    assert [(text.get_text(), text.xy) for text in ax.texts] == [("reference", (0, 1))]
+    if with_attrs:
+        assert ul.plot_compare(table[2:]).get_xlabel() == f"elpd of {label}"
+
+
+def test_a_naive_interval_is_not_drawn_as_a_calibrated_one():
+    table = ul.compare({s: ul.loo(y, ul.NormalMean(sigma=s, prior_sd=2)) for s in (1, 2, 3)})
+    table.attrs["naive"] = [2]
+    ax = ul.plot_compare(table)
+    assert_allclose(spans(ax.collections[0]), table.loc[[1, 3], ["diff_lower", "diff_upper"]])
+    assert [text.get_text() for text in ax.texts] == ["best", "naive only"]
+
+
+def predictions(n, outside, spread=3):
+    """Intervals of ±1, which just the given rows miss, each by more than the one before."""
+    rng = np.random.default_rng(n)
+    mean, error = spread * rng.normal(size=n), rng.uniform(-1, 1, n)
+    error[outside] = (-2.0) ** np.arange(1, len(outside) + 1)
+    rows = {"observed": mean + error, "mean": mean, "lower": mean - 1, "upper": mean + 1}
+    attrs = {"prob": 0.8, "var_name": "mass", "folds": "rows"}
+    labels = {"bird": [f"b{i}" for i in range(n)]}
+    return xr.Dataset({name: ("bird", x) for name, x in rows.items()}, labels, attrs)
+
+
+def legend(ax):
+    return [text.get_text() for text in ax.get_legend().get_texts()]
+
+
+def test_a_few_predictions_keep_their_order_and_labels():
+    data, ax = predictions(20, [3, 11]), plt.subplots()[1]
+    before = data.copy(deep=True)
+    assert ul.plot_loo_predict(data, ax) is ax
+    mean, inside, outside = ax.lines
+    assert_allclose(spans(ax.collections[0], 1).T, [data["lower"], data["upper"]])
+    assert_allclose(mean.get_ydata(), data["mean"])
+    assert_allclose(outside.get_xydata().T, [[3, 11], data["observed"][[3, 11]]])
+    assert_allclose(inside.get_ydata(), np.delete(data["observed"].values, [3, 11]))
+    assert [label.get_text() for label in ax.get_xticklabels()] == list(data["bird"].values)
+    assert legend(ax) == ["80% interval", "mean", "observed", "outside: 2 of 20 (10%)"]
+    assert (ax.get_ylabel(), ax.get_title()) == ("mass", "Leave-one-out predictions")
+    assert data.identical(before)
+
+
+def test_many_predictions_are_sorted_and_the_worst_are_named():
+    data = predictions(5000, [7, 4000, 12, 900, 31])
+    ax = ul.plot_loo_predict(data)
+    mean, _, outside = ax.lines
+    assert_allclose(mean.get_ydata(), np.sort(data["mean"]))
+    errors = outside.get_ydata() - mean.get_ydata()[outside.get_xdata()]
+    assert_allclose(np.sort(errors), [-32, -8, -2, 4, 16])
+    assert [text.get_text() for text in ax.texts] == ["b31", "b900", "b12"]
+    assert within_figure(ax)
+
+
+def test_means_that_hardly_vary_are_not_sorted():
+    data = predictions(100, [], spread=0.01)
+    assert_allclose(ul.plot_loo_predict(data).lines[1].get_ydata(), data["observed"])
+
+
+def test_predictions_on_a_grid_are_paired_by_dim_and_may_be_masked():
+    coords = {"site": ["a", "b"], "day": pd.date_range("2020", periods=2)}
+    mean = xr.DataArray([[0.0, 10], [20, 30]], coords)
+    rows = {"observed": mean + 5 * (mean == 10), "mean": mean, "lower": mean.T - 1}
+    data = xr.Dataset(rows | {"upper": mean + 1}, attrs={"folds": "groups"})
+    ax = ul.plot_loo_predict(data.where(mean > 0))
+    assert_allclose(ax.lines[2].get_xydata(), [[0, 15]])
+    assert_allclose(spans(ax.collections[0], 1)[:, 0], [9, 19, 29])
+    assert ax.get_xticklabels()[0].get_text() == "a, 2020-01-02"
+    assert "group" in ax.get_title()
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        (lambda data: data.drop_vars("lower"), "lacks 'lower'"),
+        (lambda data: data.isel(bird=0), "single point"),
+        (lambda data: data.isel(bird=[]), "has none"),
+        (lambda data: data.assign(upper=1.0), "'upper' must hold numbers over the dims"),
+        (lambda data: data.assign(mean=data["bird"]), "'mean' must hold numbers"),
+    ],
+)
+def test_bad_predictions_are_refused(change, message):
+    with pytest.raises(ValueError, match=message):
+        ul.plot_loo_predict(change(predictions(5, [])))
+
+
+def test_several_axes_are_refused():
+    with pytest.raises(TypeError, match="one matplotlib Axes"):
+        ul.plot_loo_predict(predictions(5, []), plt.subplots(2)[1])
+
+
+@pytest.mark.parametrize(
+    "plot", [ul.plot_psis_check, ul.plot_compare, ul.plot_simulations, ul.plot_loo_predict]
+)
 def test_the_wrong_argument_is_a_type_error(plot):
     with pytest.raises(TypeError, match=r"ul\."):
         plot([1, 2])

@@ -15,6 +15,7 @@ from .._api.theory import Theory
 from .._input.models import LinearModel, NormalMean
 from . import saved
 from .results import Difference, LooResult
+from .table import ComparisonTable
 
 
 def _by_fields(cls: Any) -> tuple[type, Callable, Callable]:
@@ -30,6 +31,11 @@ def _by_fields(cls: Any) -> tuple[type, Callable, Callable]:
 KINDS: dict[str, tuple[type, Callable, Callable]] = {
     "result": (LooResult, saved.result_state, saved.result_from),
     "difference": (Difference, saved.difference_state, saved.difference_from),
+    "comparison": (
+        ComparisonTable,
+        lambda table: {"frame": table.copy()},  # a plain DataFrame, with the attrs
+        lambda state: ComparisonTable._of(state["frame"]),
+    ),
     "normal_mean": _by_fields(NormalMean),
     "linear_model": _by_fields(LinearModel),
     "psis_check": _by_fields(PsisCheck),
