@@ -3,9 +3,12 @@
 project = "unbiased-loo"
 author = copyright = "The unbiased-loo developers"
 extensions = ["myst_nb", "numpydoc", "sphinx.ext.autodoc"]
-exclude_patterns = ["_build", "**/.ipynb_checkpoints"]
+exclude_patterns = ["_build", "jupyter_execute", "**/.ipynb_checkpoints"]
 html_theme = "sphinx_book_theme"
+html_theme_options = {"navbar_persistent": []}  # the sidebar has the search box
 html_title = project
+html_static_path = ["_static"]
+html_css_files = ["manual.css"]
 default_role = "py:obj"
 
 autodoc_typehints = "none"
