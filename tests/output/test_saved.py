@@ -15,8 +15,8 @@ import unbiased_loo as ul
 from fits import LEGACY, exact_fit
 from oracles import DATA
 from unbiased_loo import _maths
+from unbiased_loo._output.datasets import restored
 from unbiased_loo._output.results import LooResult
-from unbiased_loo._output.saved import restored
 
 pytestmark = pytest.mark.filterwarnings("ignore:::zarr", "ignore::zarr.errors.ZarrUserWarning")
 
@@ -144,6 +144,12 @@ def test_a_sparse_design_with_folds_and_further_rows_is_kept_whole(way, tmp_path
 def test_a_changed_dataset_is_refused(change, message):
     with pytest.raises(ValueError, match=message):
         ul.difference(change(ul.loo(y, LINE).to_dataset()), ul.loo(y, LEVEL))
+
+
+@pytest.mark.parametrize("way", ["dataset", "netcdf"])
+def test_a_saved_result_is_not_taken_for_observations(way, tmp_path):
+    with pytest.raises(ValueError, match="got a saved result"):
+        ul.loo(stored(ul.loo(y, LINE), way, tmp_path), LEVEL, var_name="elpd_i")
 
 
 @pytest.mark.parametrize("generation", ["0.23", "1"])

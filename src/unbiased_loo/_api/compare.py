@@ -15,9 +15,9 @@ from .._maths import Array, Obstacle
 from .._maths.solvers.dense import fit
 from .._maths.uncertainty.estimate import Uncertainty
 from .._maths.uncertainty.noise import Assumptions
+from .._output.datasets import restored
 from .._output.report import REASONS, Report
 from .._output.results import Difference
-from .._output.saved import restored
 from .._output.table import ComparisonTable
 from .loo import loo
 from .pairing import SINGLE, jacobian_is_off, jacobian_of, pair, same_response, source_of, terms_of

@@ -43,6 +43,11 @@ def is_container(data: Any) -> bool:
     return isinstance(data, _arviz.CONTAINERS) and not is_leaf
 
 
+def is_saved_result(data: Any) -> bool:
+    """Whether the data are what a result's ``to_dataset`` gives, in any format."""
+    return isinstance(data, xr.Dataset) and {"elpd", "var_naive"} <= set(data)
+
+
 def choose(names: list[Any], var_name: Any, where: str) -> Any:
     """The name of the variable to use."""
     if var_name is None and len(names) == 1:
@@ -65,6 +70,11 @@ def read_observations(data: Any, var_name: str | None) -> xr.DataArray:
             )
     if isinstance(data, xr.DataTree):
         data = data.dataset
+    if is_saved_result(data):
+        raise ValueError(
+            "Expected observations or a fit, but got a saved result. Pass it to ul.compare or "
+            "ul.difference, or read its fields with xarray."
+        )
     if isinstance(data, Mapping | pd.DataFrame):
         data = data[choose(list(data), var_name, where)]
 

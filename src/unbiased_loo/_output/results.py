@@ -120,7 +120,7 @@ class LooResult(_arviz.ResultBase):
         `compare` and `difference` take the Dataset, or its path, in place of the result. It holds
         the observations and the design: see :doc:`/formats`.
         """
-        from .saved import to_dataset  # which builds results, and so imports this module
+        from .datasets import to_dataset  # which builds results, and so imports this module
 
         return to_dataset(self)
 
