@@ -1,5 +1,6 @@
 """The command."""
 
+import re
 import subprocess
 import sys
 from pathlib import Path
@@ -29,7 +30,8 @@ def test_with_no_argument_it_fits_michelsons_data():
     expected = REFERENCE["normal_mean"]["michelson"]["expected"]
     row = [expected["elpd"], expected["var_naive"] ** 0.5, expected["var_unbiased"] ** 0.5]
     assert run.returncode == 0
-    assert "se_unbiased elpd_loo {:.2f} {:.2f} {:.2f}".format(*row) in " ".join(run.stdout.split())
+    printed = r"se_unbiased elpd_loo {:.2f} \S+ to \S+ {:.2f} {:.2f}".format(*row)
+    assert re.search(printed, " ".join(run.stdout.split()))
     assert "PSIS check: agree" in run.stdout
 
 

@@ -4,7 +4,8 @@ from importlib.metadata import version as _version
 
 from ._api.attach import attach
 from ._api.batch import loo_batch
-from ._api.compare import compare, difference
+from ._api.compare import compare
+from ._api.difference import difference
 from ._api.loo import loo
 from ._api.psis import check_psis
 from ._api.simulate import simulate

@@ -6,6 +6,7 @@ looks for features and never at version numbers.
 
 import copy
 import dataclasses
+import inspect
 import warnings
 from collections.abc import Mapping
 from typing import Any, Self
@@ -191,9 +192,11 @@ def mcse_of_mean(draws: np.ndarray) -> np.ndarray:
     return np.fmax(mcse, 1e-12)  # constant draws give 0 or NaN
 
 
-def compare(results: Mapping[Any, Any], method: str) -> pd.DataFrame:
-    """``az.compare``, unrounded."""
-    options = {"ic": "loo", "seed": 0} if LEGACY else {"round_to": "none"}
+def compare(results: Mapping[Any, Any], method: str, reference: Any) -> tuple[pd.DataFrame, bool]:
+    """``az.compare``, unrounded, and whether its ``elpd_diff`` is positive for a worse model."""
+    options: dict[str, Any] = {"ic": "loo", "seed": 0} if LEGACY else {"round_to": "none"}
+    if reference is not None and "reference" in inspect.signature(az.compare).parameters:
+        options["reference"] = str(list(results).index(reference))
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", category=DeprecationWarning)  # of pandas, within ArviZ
         # Under their positions, since ArviZ would take a tuple for a row and a column.
@@ -201,4 +204,7 @@ def compare(results: Mapping[Any, Any], method: str) -> pd.DataFrame:
             {str(i): x for i, x in enumerate(results.values())}, method=method, **options
         )
     table.index = pd.Index([list(results)[int(i)] for i in table.index], tupleize_cols=False)
-    return table
+    if reference is not None and "reference" not in options:  # these are about the best model
+        table = table.drop(columns=["p_worse", "diag_diff"], errors="ignore")
+    best, worst = table["elpd_diff"].iloc[[0, -1]]
+    return table, LEGACY or bool(worst > best)

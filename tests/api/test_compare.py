@@ -28,7 +28,7 @@ def numbers(gap):
     return np.array([*(gap[name] for name in FIELDS), *gap.interval()])
 
 
-def test_a_difference_is_a_less_b_and_swaps_sign():
+def test_a_difference_is_a_minus_b_and_swaps_sign():
     a, b = line(), ul.loo(y, LEVEL)
     gap, swapped = ul.difference(a, b), ul.difference(b, a)
     assert_allclose(
@@ -58,7 +58,7 @@ def test_the_table_is_arvizs_with_columns_added():
     results = {"level": ul.loo(y, LEVEL), "line": line(), "plane": line(design=X)}
     table = ul.compare(results, prob=0.8)
     theirs = az.compare(results, **({} if LEGACY else {"round_to": "none"}))
-    pd.testing.assert_frame_equal(table.drop(columns=ADDED), theirs, atol=1e-4)
+    pd.testing.assert_frame_equal(table.drop(columns=[*ADDED, "diff_p_worse"]), theirs, atol=1e-4)
     assert_allclose(table[ADDED[1:]].iloc[0], 0)
     for name, row in table[1:].iterrows():
         gap = ul.difference(results[name], results[table.index[0]])
@@ -81,21 +81,53 @@ def test_names_may_be_tuples():
 def test_entries_may_be_data_with_settings():
     table = ul.compare({"level": ul.attach(y, LEVEL), "line": line()})
     assert table.equals(ul.compare({"level": ul.loo(y, LEVEL), "line": line()}))
+    assert ul.difference(ul.attach(y, LEVEL), line()).interval() == pytest.approx(
+        ul.difference(ul.loo(y, LEVEL), line()).interval()
+    )
     with pytest.raises(ValueError, match=r"'bare'.*lacks 'sigma'"):
         ul.compare({"bare": y, "line": line()})
 
 
-def test_a_plain_az_loo_result_gets_nan_and_the_reason():
-    table = ul.compare(
-        {
-            "psis": az.loo(exact_fit(y, 3, 3), pointwise=True),
-            "line": line(),
-            "level": ul.loo(y, LEVEL),
-        }
-    )
-    assert table.loc["psis", ADDED].isna().all()
-    assert table.drop("psis")[ADDED].notna().all(axis=None)
+@pytest.mark.parametrize("wins", [True, False])
+def test_a_plain_az_loo_result_gets_the_naive_interval_and_says_so(wins):
+    psis = az.loo(exact_fit(y, 1.3 if wins else 3, 3), pointwise=True)
+    ours = line(sigma=4 if wins else 1)
+    results = {"psis": psis, "line": ours, "wide": line(sigma=5)}
+    table = ul.compare(results)
+    assert table[["diff_lower", "diff_upper"]].notna().all(axis=None)
+    assert table.attrs["naive"] == (["line", "wide"] if wins else ["psis"])
+    assert ul.compare(results, reference="line").attrs["naive"] == ["psis"]
     assert "az.loo" in table.attrs["notes"]["psis"][0]
+    gap = ul.difference(psis, ours)
+    assert_allclose(gap.interval(), stats.t(23, gap.elpd_diff, gap.se).interval(0.9))
+    assert "just the naive one" in repr(gap)
+
+
+@pytest.mark.parametrize("fixed_design", [False, True])
+@pytest.mark.parametrize("reference", [None, "level", "plane"])
+def test_the_probability_of_being_worse_agrees_with_the_interval(reference, fixed_design):
+    results = {"level": ul.loo(y, LEVEL), "line": line(), "plane": line(design=X)}
+    results["psis"] = az.loo(exact_fit(y, 1.5, 3), pointwise=True)
+    table = ul.compare(results, reference=reference, fixed_design=fixed_design)
+    base, sign = table.attrs["reference"], -1 if table.attrs["worse_is_positive"] else 1
+    assert (base, table.attrs["fixed_design"]) == (reference or table.index[0], fixed_design)
+    assert np.isnan(table.loc[base, "diff_p_worse"])
+    for name, row in table.drop(base).iterrows():
+        gap, p = ul.difference(results[name], results[base]), row["diff_p_worse"]
+        bounds = gap.interval(fixed_design=fixed_design)
+        assert_allclose([sign * row["elpd_diff"], row["dse"]], [gap.elpd_diff, gap.se], rtol=0.03)
+        assert_allclose([row["diff_lower"], row["diff_upper"]], sorted(sign * np.array(bounds)))
+        assert (p > 0.95, p < 0.05) == (bounds[1] < 0, bounds[0] > 0)
+        if p != 0.5:  # the interval of that probability just reaches zero
+            reach = gap.interval(abs(2 * p - 1), fixed_design=fixed_design)
+            assert reach[int(p > 0.5)] == pytest.approx(0, abs=1e-6)
+
+
+def test_a_fixed_design_interval_that_does_not_exist_is_replaced_in_plain_sight():
+    results = {"line": line(), "level": ul.loo(y, LEVEL), "wide": line(sigma=2 + abs(X[:, 1]))}
+    table = ul.compare(results, fixed_design=True)
+    assert table.attrs["new_rows"] == ["wide"]
+    assert "For 'wide' the interval is for new rows" in " ".join(repr(table).split())
 
 
 def test_unknown_scales_are_marked_approximate():
@@ -125,7 +157,8 @@ def test_y_against_log_y_ranks_correctly(log_normal):
 
     table = ul.compare({"y": fit(data), "log": fit(np.log(data), log_jacobian=-np.log(data))})
     assert table.index[0] == ("log" if log_normal else "y")
-    assert table[ADDED[1:]].iloc[1].isna().all()
+    assert table[ADDED[1:3]].iloc[1].isna().all()
+    assert table["diff_p_worse"].iloc[1] > 0.95
     assert "different responses" in table.attrs["notes"][table.index[1]][-1]
     with pytest.raises(ValueError, match="log_jacobian"):
         ul.compare({"y": fit(data), "log": fit(np.log(data))})
@@ -154,7 +187,8 @@ def test_a_shared_jacobian_cancels_and_a_lone_one_warns():
 
 def test_sigmas_that_are_not_proportional_give_nan_and_the_reason():
     gap = ul.difference(line(), line(sigma=1 + abs(X[:, 1])))
-    assert np.isnan(numbers(gap)[2:]).all()
+    assert np.isnan(numbers(gap)[2:6]).all()
+    assert np.isfinite(gap.interval()).all()
     assert "not proportional" in gap.notes[0]
 
 
@@ -203,8 +237,12 @@ def test_other_observations_are_refused(other, message):
 def test_bad_arguments():
     with pytest.raises(ValueError, match="pointwise=True"):
         ul.difference(line(), line(pointwise=False))
-    with pytest.raises(TypeError, match=r"result of ul\.loo"):
+    with pytest.raises(ValueError, match="For the model 'b': No model was given"):
         ul.difference(line(), y)
+    with pytest.raises(ValueError, match="reference must be one of 'a', 'b', got 'c'"):
+        ul.compare({"a": line(), "b": line()}, reference="c")
+    with pytest.raises(ValueError, match="groups was given"):
+        ul.compare({"a": line(), "b": line()}, groups=np.arange(24) % 6)
     with pytest.raises(TypeError, match="dict"):
         ul.compare([line(), line()])
     with pytest.raises(TypeError, match=r"ul\.loo\(data, model\)"):

@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
+from scipy import stats
 
 import unbiased_loo as ul
 from fits import LEGACY, exact_fit
@@ -47,12 +48,22 @@ def test_arvizs_own_fields():
 def test_printing():
     result = ul.loo([1, 2, 4, 7, -3], ul.NormalMean(sigma=1.2, prior_sd=2))
     lines = [" ".join(line.split()) for line in repr(result).splitlines()]
-    assert lines[1] == "Model: NormalMean(sigma=1.2, prior_sd=2, prior_mean=0)"
-    assert lines[3:6] == [
-        "Estimate SE se_unbiased",
-        "elpd_loo -29.46 12.29 14.75",
-        "p_loo 7.46 - -",
+    assert lines == [
+        "Estimate 90% interval SE se_unbiased",
+        "elpd_loo -29.46 {:.2f} to {:.2f} 12.29 14.75".format(*result.interval()),
+        "p_loo 7.46",
+        "",
+        "Computed exactly from 5 observations.",
+        "Model: NormalMean(sigma=1.2, prior_sd=2, prior_mean=0)",
     ]
+
+
+def test_an_ordinary_model_prints_no_nan_and_one_line_for_what_it_lacks():
+    result = ul.loo(y, ul.NormalMean(sigma=stats.expon(), prior_sd=2))
+    for text in str(result), str(ul.difference(result, ul.loo(y, MODEL))):
+        assert "nan" not in text.lower()
+        assert text.count("se_unbiased") == 1
+        assert text.splitlines()[-1].startswith("No se_unbiased")
 
 
 def test_a_negative_variance_is_kept_and_warns_at_the_users_line():

@@ -1,106 +1,23 @@
-"""Differences between models, with their uncertainty."""
+"""A table that ranks models, with an interval for each difference."""
 
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from .. import _arviz
-from .._feedback import listing, warn
+from .._feedback import listing
 from .._input import checks
-from .._input.labels import rows_of
-from .._input.problem import as_gaussian
-from .._maths import Array, Obstacle
-from .._maths.solvers.dense import fit
-from .._maths.uncertainty.estimate import Uncertainty
-from .._maths.uncertainty.noise import Assumptions
-from .._output.datasets import restored
-from .._output.report import REASONS, Report
-from .._output.results import Difference
+from .._maths import Obstacle
+from .._output.report import REASONS
+from .._output.results import LooResult
 from .._output.table import ComparisonTable
-from .loo import loo
-from .pairing import SINGLE, jacobian_is_off, jacobian_of, pair, same_response, source_of, terms_of
-from .solve import estimate_uncertainty
+from .difference import as_result, subtract
+from .pairing import pair, source_of, terms_of
 
 METHODS = ("stacking", "bb-pseudo-bma", "pseudo-bma")
-COLUMNS = ["se_unbiased", "dse_unbiased", "dse_total", "diff_lower", "diff_upper"]
-
-
-def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:
-    """Estimate the difference in elpd between two models, with its uncertainty.
-
-    Parameters
-    ----------
-    a, b : ELPDData
-        Pointwise results of `loo` on the same observations, which are matched by their labels.
-        A :doc:`saved result </formats>` or its path serves too.
-        An option of Remark 1 applies if both results were computed with it.
-    mean_design : array-like, optional
-        Further columns that the true mean may depend on, a row for each of a's observations.
-        Both models' columns, and any given to `loo`, are always included.
-
-    Returns
-    -------
-    Difference
-        With ``elpd_diff`` (a less b), ``interval()`` and the other :doc:`fields </results>`.
-
-    Examples
-    --------
-    >>> import numpy as np
-    >>> import unbiased_loo as ul
-    >>> y = [0.1, 1.3, 1.7, 3.4, 3.8, 5.2, 5.7, 7.3]
-    >>> X = np.column_stack([np.ones(8), np.arange(8)])
-    >>> line = ul.loo(y, ul.LinearModel(X, sigma=1, prior_sd=5))
-    >>> level = ul.loo(y, ul.NormalMean(sigma=1, prior_sd=5))
-    >>> lower, upper = ul.difference(line, level).interval()
-    >>> lower > 0
-    True
-    """
-    a, b = restored(a), restored(b)
-    return _difference(a, b, pair(a, b, ("a", "b")), mean_design)
-
-
-def _difference(a: Any, b: Any, order: np.ndarray, mean_design: Any = None) -> Difference:
-    like = terms_of(a, "a")
-    terms = like.values.ravel() - terms_of(b, "b").values.ravel()[order]
-    first, second = source_of(a), source_of(b)
-    assume = Assumptions()
-    if first is None or second is None:
-        uncertainty = Uncertainty(obstacles=(Obstacle.NO_MODEL,))
-    elif not same_response(first.y, second.y[order]):
-        uncertainty = Uncertainty(obstacles=(Obstacle.RESPONSES_DIFFER,))
-        if jacobian_is_off(first, second, order):
-            warn(
-                "log_jacobian does not fit the two responses, so their elpd are on different "
-                "scales. For z(y) it must be log |dz/dy| at each observation: -np.log(y) for log y."
-            )
-    else:
-        y, n = first.y, len(first.y)
-        columns = [first.mean_design, second.mean_design[order]]
-        if mean_design is not None:
-            columns.append(rows_of(mean_design, like, "mean_design", first.default_labels, True))
-        options = zip(a._details.report.assume, b._details.report.assume, strict=True)
-        assume = Assumptions(*(mine and theirs for mine, theirs in options))
-        fits = fit(y, as_gaussian(first.model, n)), fit(y, as_gaussian(second.model, n).take(order))
-        uncertainty = estimate_uncertainty(*fits, np.hstack(columns), assume)
-        uncertainty = uncertainty.plus(
-            _jacobian_gap(jacobian_of(first), jacobian_of(second)[order])
-        )
-        if a.approximate or b.approximate:
-            uncertainty = uncertainty.approximate() if terms.any() else uncertainty
-    report = Report(float(terms.sum()), float(len(terms) * terms.var(ddof=1)), uncertainty, assume)
-    return Difference(report.estimate, **report.fields(), notes=report.notes(), _report=report)
-
-
-def _jacobian_gap(a: Array, b: Array) -> Array:
-    if np.allclose(a, b, rtol=SINGLE, atol=SINGLE):  # one may be of float32 data
-        return np.zeros_like(a)
-    warn(
-        "Two models of the same response have different log_jacobian, so their elpd are on "
-        "different scales. Pass the same one to both."
-    )
-    return a - b
+COLUMNS = ["se_unbiased", "dse_unbiased", "dse_total", "diff_lower", "diff_upper", "diff_p_worse"]
 
 
 def compare(
@@ -109,6 +26,9 @@ def compare(
     method: str = "stacking",
     prob: float = 0.9,
     var_name: str | None = None,
+    groups: Any = None,
+    reference: Hashable | None = None,
+    fixed_design: bool = False,
 ) -> pd.DataFrame:
     """Rank models as ``az.compare`` does, and add an interval for each difference.
 
@@ -123,15 +43,20 @@ def compare(
         The coverage that the intervals aim for.
     var_name : str, optional
         The observed variable, for entries that are not results yet.
+    groups : array-like or str, optional
+        Leave out whole groups, as in `loo`. Entries that are results must have these folds already.
+    reference : optional
+        The name of the model that differences are taken from. By default it is the best.
+    fixed_design : bool, default False
+        Give intervals for new responses at the same rows, where they exist, and not for new rows.
 
     Returns
     -------
     DataFrame
         ``az.compare``'s table, unrounded, plus ``se_unbiased`` for each model and, for its
-        difference from the best, ``dse_unbiased``, ``dse_total``, ``diff_lower`` and
-        ``diff_upper``. The interval has the sign of the table's ``elpd_diff``, which differs
-        between ArviZ versions. ``attrs["notes"]`` gives, by model, the reason for each NaN, and
-        ``attrs["approximate"]`` names the rows whose intervals rest on estimated scales.
+        difference from the reference, ``diff_lower``, ``diff_upper``, ``diff_p_worse``,
+        ``dse_unbiased`` and ``dse_total``. The interval has the sign of the table's ``elpd_diff``,
+        which differs between ArviZ versions. See :doc:`/results` for these and for ``attrs``.
 
     Examples
     --------
@@ -151,40 +76,58 @@ def compare(
         raise ValueError(f"models must hold at least 2 models to compare, got {len(models)}.")
     if str(method).lower() not in METHODS:
         raise ValueError(f"method must be one of {listing(METHODS)}, got {method!r}.")
-    results = {name: _result(name, entry, var_name) for name, entry in models.items()}
+    if reference is not None and reference not in list(models):
+        raise ValueError(f"reference must be one of {listing(list(models))}, got {reference!r}.")
+    options = {"var_name": var_name} | ({} if groups is None else {"groups": groups})
+    results = {name: as_result(name, entry, **options) for name, entry in models.items()}
+    if groups is not None:
+        _require_groups(results)
     aligned = _aligned(results, shift=method.lower() == "stacking")
-    table = _arviz.compare(aligned, method)
+    table, worse_is_positive = _arviz.compare(aligned, method, reference)
+    base = table.index[0] if reference is None else reference
 
-    best = table.index[0]
-    worse_is_positive = table["elpd_diff"].iloc[-1] > 0
-    rows, notes, approximate = [], {}, []
+    rows, notes, sign = [], {}, -1 if worse_is_positive else 1
+    marked: dict[str, list[Any]] = {"approximate": [], "naive": [], "new_rows": [], "warning": []}
     for name in table.index:
-        a, b = (best, name) if worse_is_positive else (name, best)
-        gap = _difference(results[a], results[b], pair(results[a], results[b], (repr(a), repr(b))))
-        ours = source_of(results[name]) is not None
-        se_unbiased = results[name].se_unbiased if ours else np.nan
-        rows.append([se_unbiased, gap.se_unbiased, gap.se_total, *gap.interval(prob)])
-        own = results[name].notes if ours else (REASONS[Obstacle.NO_MODEL],)
-        notes[name] = [*own, *(f"For the difference: {note}" for note in gap.notes if name != best)]
-        approximate += [name] * (gap.approximate and gap.se_total > 0)
-    table[COLUMNS] = np.array(rows)
-    notes = {name: lines for name, lines in notes.items() if lines}
-    table.attrs |= {"prob": prob, "notes": notes, "approximate": approximate}
-    table.attrs["warning"] = [name for name in table.index if results[name].warning]
+        result = results[name]
+        ours = isinstance(result, LooResult)
+        notes[name] = list(result.notes if ours else [REASONS[Obstacle.NO_MODEL]])
+        marked["warning"] += [name] * bool(result.warning)
+        rows.append([result.se_unbiased if ours else np.nan, 0, 0, 0, 0, np.nan, 0, 0])
+        if name == base:
+            continue
+        gap = subtract(result, results[base], (repr(name), repr(base)))
+        found, n = gap._report.uncertainty, terms_of(result, repr(name)).size
+        bounds = np.array(gap.interval(prob, fixed_design=fixed_design))[::sign] * sign + 0.0
+        p_worse, dse = gap._report.p_negative(fixed_design), gap.se * np.sqrt(1 - 1 / n)
+        rows[-1][1:] = gap.se_unbiased, gap.se_total, *bounds, p_worse, sign * gap.elpd_diff, dse
+        notes[name] += [f"For the difference: {note}" for note in gap.notes]
+        marked["approximate"] += [name] * gap.approximate
+        marked["naive"] += [name] * found.naive
+        marked["new_rows"] += [name] * (not (fixed_design and found.has_fixed_design))
+
+    values = np.array(rows, float)
+    table[COLUMNS] = values[:, : len(COLUMNS)]
+    if reference is not None:  # not every ArviZ takes one
+        table[["elpd_diff", "dse"]] = values[:, len(COLUMNS) :]
+    table.attrs |= marked | {
+        "prob": prob,
+        "notes": {name: lines for name, lines in notes.items() if lines},
+        "reference": base,
+        "fixed_design": bool(fixed_design),
+        "worse_is_positive": worse_is_positive,
+    }
     return ComparisonTable._of(table)
 
 
-def _result(name: Any, entry: Any, var_name: str | None) -> Any:
-    if isinstance(entry, _arviz.ELPDData):
-        return entry
-    if isinstance(entry, tuple) and len(entry) == 2 and not np.isscalar(entry[1]):
-        raise TypeError(f"For the model {name!r}, got a pair. Pass ul.loo(data, model) instead.")
-    try:
-        entry = restored(entry)
-        return entry if isinstance(entry, _arviz.ELPDData) else loo(entry, var_name=var_name)
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"For the model {name!r}: {error}") from error
+def _require_groups(results: dict[Any, Any]) -> None:
+    """Results cannot be regrouped, and ``groups`` must not be ignored in silence."""
+    ours = {name: x._details.grouped for name, x in results.items() if isinstance(x, LooResult)}
+    if by_row := [name for name in results if not ours.get(name, any(ours.values()))]:
+        raise ValueError(
+            f"groups was given, but the results {listing(by_row)} have other folds: they leave out "
+            "one observation at a time. Pass the models, or ul.loo(model, groups=groups)."
+        )
 
 
 def _aligned(results: dict[Any, Any], shift: bool) -> dict[Any, Any]:
@@ -194,7 +137,7 @@ def _aligned(results: dict[Any, Any], shift: bool) -> dict[Any, Any]:
     terms = np.array(
         [
             terms_of(result, repr(name)).values.ravel()[
-                pair(results[first], result, (repr(first), repr(name)))
+                pair(results[first], result, (repr(first), repr(name))).terms
             ]
             for name, result in results.items()
         ]

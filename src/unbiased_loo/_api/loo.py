@@ -7,15 +7,17 @@ import numpy as np
 
 from .._feedback import warn
 from .._input.models import NormalMean
-from .._input.problem import Problem, read
+from .._input.problem import Problem, as_gaussian, read
 from .._maths import Array, Obstacle
 from .._maths.gaussian import Gaussian
 from .._maths.integrators.lattice import TOLERANCE
 from .._maths.normal_mean import estimator as normal_mean
 from .._maths.normal_mean.moments import moments
 from .._maths.scales import Mixture
-from .._maths.uncertainty.estimate import Uncertainty, uncertainty
+from .._maths.uncertainty.estimate import uncertainty
+from .._maths.uncertainty.new_rows import MAX_EXACT, new_rows
 from .._maths.uncertainty.noise import Assumptions
+from .._maths.uncertainty.result import MIN_FOLDS, Uncertainty
 from .._maths.uncertainty.validation import Validation
 from .._output.report import NEGATIVE, REASONS, Report
 from .._output.results import Details, LooResult, Source
@@ -114,12 +116,18 @@ def _from_moments(
 ) -> _Estimates:
     sample = moments(y, model.prior_mean, model.sigma)
     k = normal_mean.Shrinkage.of(len(y), model.sigma, model.prior_sd)
-    terms = normal_mean.pointwise(y, model.sigma, sample.mean, k) if pointwise else np.empty(0)
+    general = jacobian is not None or len(y) <= MAX_EXACT  # else moments give the interval too
+    terms = np.empty(0)
+    if pointwise or general:
+        terms = normal_mean.pointwise(y, model.sigma, sample.mean, k)
     spread = normal_mean.uncertainty(sample, k, assume)
     found = _Estimates(*normal_mean.totals(sample, k), spread, terms, model)
-    if jacobian is None:
-        return found
-    return found.with_terms(terms + jacobian)._replace(uncertainty=spread.plus(jacobian))
+    if jacobian is not None:
+        found, spread = found.with_terms(terms + jacobian), spread.plus(jacobian)
+    if general and len(y) >= MIN_FOLDS:
+        validation = Validation(found.terms, y, as_gaussian(model, len(y)), True)
+        spread = spread._replace(new_rows=new_rows(validation))
+    return found._replace(uncertainty=spread)
 
 
 def _from_solution(

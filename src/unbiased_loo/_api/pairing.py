@@ -1,16 +1,22 @@
-"""Make sure that two results are on the same observations, and put them in one order."""
+"""Make sure that two results are on the same observations and folds, and put them in one order."""
 
-from typing import Any
+from collections.abc import Iterator
+from typing import Any, NamedTuple
 
 import numpy as np
 import xarray as xr
 
 from .. import _arviz
 from .._input.labels import row_order
-from .._maths import Array
 from .._output.results import LooResult, Source
+from .responses import Response, equal, transformed
 
-SINGLE = float(np.finfo(np.float32).eps)
+
+class Order(NamedTuple):
+    """For each of one result's terms, and each of its observations, the place among another's."""
+
+    terms: np.ndarray
+    rows: np.ndarray
 
 
 def terms_of(result: Any, name: str) -> xr.DataArray:
@@ -31,44 +37,40 @@ def source_of(result: Any) -> Source | None:
     return result._details.source if isinstance(result, LooResult) else None
 
 
-def same_response(a: Array, b: Array) -> bool:
-    """Whether two vectors hold the same observations, to rounding or to float32 storage."""
-    gap, size = np.abs(a - b), np.abs(a).max()
-    if gap.max() <= 1e-14 * size:
-        return True
-    # A log turns a relative error into an absolute one. Rounding that blurs the data is too much.
-    allowed = np.minimum(SINGLE * (np.abs(a) + min(size, 1)), 1e-3 * np.ptp(a))
-    return bool((gap <= allowed).all()) and (_was_single(a) or _was_single(b))
-
-
-def _was_single(y: Array) -> bool:
-    """Whether these are float32 numbers, or their logs."""
-    with np.errstate(over="ignore"):
-        return any(np.allclose(x.astype(np.float32), x, 1e-13, 0) for x in (y, np.exp(y)))
-
-
-def pair(a: Any, b: Any, names: tuple[str, str]) -> np.ndarray:
-    """For each of a's observations, flattened, its position among b's."""
+def pair(a: Any, b: Any, names: tuple[str, str]) -> Order:
+    """Where a's terms and observations, flattened, lie among b's."""
     like, terms = terms_of(a, names[0]), terms_of(b, names[1])
-    both = f"{names[0]} and {names[1]}"
-    if like.size != terms.size:
+    both, first, second = f"{names[0]} and {names[1]}", source_of(a), source_of(b)
+    grouped = any(isinstance(x, LooResult) and x._details.grouped for x in (a, b))
+    sizes = [like.size, terms.size]
+    if first is not None and second is not None:
+        sizes = [len(first.mean_design), len(second.mean_design)]
+    elif grouped and like.size != terms.size:
+        raise _different_folds(both, like.size, terms.size)
+    if sizes[0] != sizes[1]:
         raise ValueError(
-            f"{both} must be on the same observations, but have {like.size} and {terms.size}. "
+            f"{both} must be on the same observations, but have {sizes[0]} and {sizes[1]}. "
             "Fit both models to the same rows."
         )
-    first, second = source_of(a), source_of(b)
-    order = row_order(terms, like, names[1], doubtful=first is None or second is None)
+    if like.size != terms.size:
+        raise _different_folds(both, like.size, terms.size)
     if first is None or second is None:
-        return order
+        order = row_order(terms, like, names[1], doubtful=True)
+        return Order(order, order)
 
-    # The values settle whether default labels mean anything.
-    orders = [order]
-    if first.default_labels or second.default_labels:
-        orders.append(np.arange(terms.size))
-    for related in (_equal, _transformed):
-        for order in orders:
-            if related(first, second, order):
-                return order
+    if grouped:
+        orders = list(_group_orders(first, second, like, terms))
+    else:
+        # The values settle whether default labels mean anything.
+        order, same = row_order(terms, like, names[1], doubtful=False), np.arange(terms.size)
+        orders = [Order(order, order)]
+        orders += [Order(same, same)] * (first.default_labels or second.default_labels)
+    for related in (equal, transformed):
+        for found in orders:
+            if related(Response.of(first), Response.of(second, found.rows)):
+                return found
+    if grouped and _same_values(Response.of(first), Response.of(second)):
+        raise _different_folds(both, like.size, terms.size)
     raise ValueError(
         f"{both} must be on the same observations, but their values differ or are in another "
         "order. Put the rows in one order, or label them (in PyMC, with dims and coords). If one "
@@ -76,38 +78,33 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> np.ndarray:
     )
 
 
-def jacobian_of(source: Source) -> Array:
-    """The log-Jacobian terms, which are zero if none were given."""
-    return np.zeros_like(source.y) if source.log_jacobian is None else source.log_jacobian
+def _group_orders(a: Source, b: Source, like: xr.DataArray, terms: xr.DataArray) -> Iterator[Order]:
+    """The orders under which each of a's folds could be one of b's."""
+    n = len(a.mean_design)
+    mine, theirs = (np.arange(n) if x.folds is None else x.folds[:n] for x in (a, b))
+    # With the rows in one order, the folds show which is which, whatever they are called.
+    order = np.zeros(like.size, int)
+    order[mine] = theirs
+    if np.array_equal(order[mine], theirs):
+        yield Order(order, np.arange(n))
+    try:
+        order = row_order(terms, like, "the groups", doubtful=False)
+    except ValueError:  # other labels
+        return
+    for key in (0, 1):  # within each fold: as they stand, or by value
+        rows = np.empty(n, int)
+        rows[np.lexsort((key * a.y[:n], order[mine]))] = np.lexsort((key * b.y[:n], theirs))
+        if np.array_equal(order[mine], theirs[rows]):
+            yield Order(order, rows)
 
 
-def jacobian_is_off(a: Source, b: Source, order: np.ndarray) -> bool:
-    """Whether the Jacobians given are plainly not those of the map from a's response to b's."""
-    if _rescaled(a, b, order):
-        return False
-    x, rows = np.unique(a.y, return_index=True)
-    given = (jacobian_of(b)[order] - jacobian_of(a))[rows]
-    with np.errstate(all="ignore"):
-        secants = np.log(np.abs(np.diff(b.y[order][rows]) / np.diff(x)))
-    # A secant's slope lies between those at its ends, unless the slope turns in between.
-    off = np.abs(secants - (given[1:] + given[:-1]) / 2) > np.abs(np.diff(given)) / 2 + 0.02
-    return bool(2 * off.sum() > len(off))
+def _same_values(a: Response, b: Response) -> bool:
+    ordered = (x._replace(y=np.sort(x.y)) for x in (a, b))
+    return equal(*ordered) or transformed(a, b)
 
 
-def _rescaled(a: Source, b: Source, order: np.ndarray) -> bool:
-    with np.errstate(all="ignore"):
-        factors = np.exp(jacobian_of(b)[order] - jacobian_of(a))
-        return np.allclose(b.y[order], a.y * factors, rtol=2 * SINGLE, atol=0)
-
-
-def _equal(a: Source, b: Source, order: np.ndarray) -> bool:
-    return same_response(a.y, b.y[order])
-
-
-def _transformed(a: Source, b: Source, order: np.ndarray) -> bool:
-    """Whether a Jacobian was given, and one response is monotone in the other or rescales it."""
-    if a.log_jacobian is None and b.log_jacobian is None:
-        return False
-    x, y = a.y, b.y[order]
-    monotone = any((np.diff(z[np.lexsort((z, x))]) >= 0).all() for z in (y, -y))
-    return monotone or _rescaled(a, b, order)
+def _different_folds(both: str, mine: int, theirs: int) -> ValueError:
+    found = f"have {mine} and {theirs}" if mine != theirs else "group the observations differently"
+    return ValueError(
+        f"{both} must have the same folds, but {found}. Compute both with the same groups."
+    )

@@ -2,20 +2,14 @@
 
 from typing import NamedTuple
 
-import numpy as np
-
 from .._feedback import Progress, listing, warn
 from .._input import checks
 from .._input.labels import names
 from .._input.problem import Problem, as_gaussian
 from .._maths import Array
-from .._maths.gaussian import Gaussian
 from .._maths.integrators.lattice import TOLERANCE, DivergenceError
 from .._maths.scales import TYPICAL_NODES, Mixture, marginalise
 from .._maths.solvers.dense import Fit, ImproperError, fit
-from .._maths.uncertainty.estimate import Uncertainty
-from .._maths.uncertainty.noise import Assumptions
-from .._maths.uncertainty.variances import variances
 
 
 class Solution(NamedTuple):
@@ -65,14 +59,3 @@ def _integrate(y: Array, model: Mixture) -> Solution:
             "A prior with a jump or a kink, or an extreme outlier, can cause this."
         )
     return Solution(*marginal[:3], fit(y, marginal.plug_in), marginal.error)
-
-
-def estimate_uncertainty(a: Fit, b: Fit | None, columns: Array, assume: Assumptions) -> Uncertainty:
-    """`variances`, for a mean design that is within the limits."""
-    models: list[Gaussian] = [a.model] if b is None else [a.model, b.model]
-    everything = [columns, *(model.design for model in models)]
-    # Nested models share most of their columns, which count once.
-    probe = np.random.default_rng(0).standard_normal(len(columns))
-    distinct = np.unique(np.concatenate([np.einsum("i,ij->j", probe, x) for x in everything]))
-    checks.limit_design(len(columns), len(distinct))
-    return variances(a, b, columns, assume)

@@ -87,15 +87,14 @@ class Comparison:
         others = ~self.is_reference & np.isfinite(self.column("diff_lower"))
         naive = others & self.rows("naive")
         approximate = others & ~naive & self.rows("approximate")
+        fixed = others & ~naive & bool(self.table.attrs.get("fixed_design"))
+        new = self.rows("new_rows")
         return self._sentences(
             (self.rows("warning"), "WARNING: the elpd of {} may be wrong; print {its} result."),
             self._on_intervals(naive, others, "only the naive one, from dse"),
             self._on_intervals(approximate, others, "approximate"),
-            self._on_intervals(
-                others & ~naive & bool(self.table.attrs.get("fixed_design")),
-                others,
-                "for new responses at the same predictors",
-            ),
+            self._on_intervals(fixed & ~new, others, "for new responses at the same predictors"),
+            self._on_intervals(fixed & new, others, "for new rows, as no fixed-design one exists"),
         )
 
     def _on_intervals(self, rows: np.ndarray, of: np.ndarray, what: str) -> tuple[np.ndarray, str]:

@@ -96,7 +96,7 @@ def _from_dataset(dataset: xr.Dataset, version: int) -> LooResult:
         state["elpd_i"] = _relabelled(terms, state) if version > 1 else _restacked(terms)
     if version > 1:
         return result_from(state)
-    report = Report.without_model(state["elpd"], state["var_naive"])
+    report = Report.without_model(state["elpd"], state["var_naive"], state["n_data_points"])
     error = state["quadrature_error"]
     integration = "lattice" if state["approximate"] else "none"
     details = Details(report, None, state["model"], state.get("elpd_i"), integration, error)

@@ -43,7 +43,7 @@ def _report(report: Any) -> State:
     return {
         "var_naive": report.var_naive,
         **{name: float(getattr(found, name)) for name in ("var_unbiased", "var_error", "bias")},
-        **{f"interval_{name}": float(x) for name, x in found.pivot._asdict().items()},
+        **{f"fixed_design_{name}": float(x) for name, x in found.pivot._asdict().items()},
         "obstacles": " ".join(OBSTACLES[value - 1] for value in values),
         **report.assume._asdict(),
     }

@@ -7,39 +7,42 @@ from typing import Any
 
 from .._input import checks
 from .._maths import Obstacle
-from .._maths.uncertainty.estimate import Uncertainty
 from .._maths.uncertainty.noise import Assumptions
+from .._maths.uncertainty.result import Uncertainty
 
-_ALL_NAN = "se_unbiased, se_total and the interval are NaN: "
+_NEITHER = "No se_unbiased, se_total or fixed-design interval: "
 REASONS = {
-    Obstacle.GROUPS: _ALL_NAN + "no unbiased estimate is known when groups are left out.",
-    Obstacle.OTHER_VARIABLES: _ALL_NAN + "the terms depend on other observed variables too.",
-    Obstacle.TOO_LARGE: _ALL_NAN + "the design has too many columns to estimate them quickly.",
-    Obstacle.TOO_FEW_OBSERVATIONS: _ALL_NAN + "they need at least 4 observations.",
-    Obstacle.NO_RESIDUALS: _ALL_NAN + "the columns can fit every observation, which leaves no "
-    "residual degrees of freedom to estimate the noise from. If each row has a normal effect "
-    "of its own, write that into the noise instead, as in sigma=sqrt(se**2 + tau**2).",
-    Obstacle.NO_KURTOSIS: _ALL_NAN + "there are too few residual degrees of freedom to estimate "
+    Obstacle.UNKNOWN_SCALES: "No se_unbiased: none is known when hyperparameters are estimated.",
+    Obstacle.GROUPS: "No se_unbiased or se_total: none is known when groups are left out.",
+    Obstacle.TOO_FEW_OBSERVATIONS: "No interval, se_unbiased or se_total: they need at least 4 "
+    "observations, or 4 groups if groups are left out.",
+    Obstacle.OTHER_VARIABLES: _NEITHER + "the terms depend on other observed variables too.",
+    Obstacle.TOO_LARGE: _NEITHER + "with this many columns they would take too long.",
+    Obstacle.NO_RESIDUALS: _NEITHER + "the columns can fit every observation, which leaves no "
+    "residual degrees of freedom to estimate the noise from.",
+    Obstacle.NO_KURTOSIS: _NEITHER + "there are too few residual degrees of freedom to estimate "
     "the noise's kurtosis. Pass zero_excess_kurtosis=True to loo if you can assume it.",
-    Obstacle.NO_SKEWNESS: _ALL_NAN + "the residuals of this design (groups of two, say) cannot "
+    Obstacle.NO_SKEWNESS: _NEITHER + "the residuals of this design (groups of two, say) cannot "
     "show the noise's skewness. Pass zero_skewness=True to loo if you can assume it.",
-    Obstacle.NOISE_NOT_PROPORTIONAL: _ALL_NAN + "the two models' sigmas are not proportional, so "
+    Obstacle.NOISE_NOT_PROPORTIONAL: _NEITHER + "the two models' sigmas are not proportional, so "
     "no scaling gives the noise the same moments under both.",
-    Obstacle.RESPONSES_DIFFER: _ALL_NAN + "the two models have different responses, so they "
+    Obstacle.RESPONSES_DIFFER: _NEITHER + "the two models have different responses, so they "
     "share no noise.",
-    Obstacle.VARYING_JACOBIAN: _ALL_NAN + "log_jacobian varies with the data, so elpd_loo is no "
+    Obstacle.VARYING_JACOBIAN: _NEITHER + "log_jacobian varies with the data, so elpd_loo is no "
     "quadratic form in them. It cancels in a difference of two models of the same response.",
-    Obstacle.UNKNOWN_SCALES: "se_unbiased is NaN: no unbiased estimate is known when a scale is "
-    "unknown.",
-    Obstacle.INFINITE_P: "p is NaN: the model can fit every observation and sigma can go to zero, "
+    Obstacle.NO_MODEL: "No se_unbiased or se_total: a result does not hold its model if it came "
+    "from az.loo, was edited, or was saved as a Dataset in format 1. Compute it with ul.loo.",
+    Obstacle.INFINITE_P: "No p_loo: the model can fit every observation and sigma can go to zero, "
     "so the density within the sample has no finite mean. elpd_loo is not affected.",
-    Obstacle.NO_MODEL: _ALL_NAN + "a result does not hold its model if it came from az.loo, was "
-    "edited, or was saved as a Dataset in format 1. Compute it with ul.loo.",
 }
-APPROXIMATE = "se_total and the interval are approximate: they put in estimates of the scales."
 NEGATIVE = (
-    "se_unbiased is NaN: var_unbiased is negative ({:.3g}), as an unbiased estimate of a variance "
-    "can be. Use interval() for the uncertainty."
+    "No se_unbiased: var_unbiased is negative ({:.3g}), as an unbiased estimate of a variance can "
+    "be. Use interval() for the uncertainty."
+)
+NAIVE = "The interval is just the naive one, from the SE, and often covers too little."
+SAME_ROWS = (
+    "The interval is for new responses at the same rows: this was saved without the model that the "
+    "one for new rows needs. Compute it again."
 )
 
 
@@ -53,9 +56,10 @@ class Report:
     assume: Assumptions
 
     @classmethod
-    def without_model(cls, estimate: float, var_naive: float) -> "Report":
+    def without_model(cls, estimate: float, var_naive: float, folds: int) -> "Report":
         """What can be said from the pointwise terms alone."""
-        return cls(estimate, var_naive, Uncertainty(obstacles=(Obstacle.NO_MODEL,)), Assumptions())
+        found = Uncertainty(obstacles=(Obstacle.NO_MODEL,)).with_naive(estimate, var_naive, folds)
+        return cls(estimate, var_naive, found, Assumptions())
 
     def fields(self) -> dict[str, Any]:
         """The scalar fields that both kinds of result have."""
@@ -71,42 +75,46 @@ class Report:
             "approximate": Obstacle.UNKNOWN_SCALES in self.uncertainty.obstacles,
         }
 
-    def notes(self) -> tuple[str, ...]:
-        """The reason for each NaN, and the assumptions made."""
-        notes = [REASONS[obstacle] for obstacle in self.uncertainty.obstacles]
-        if self.fields()["approximate"] and not math.isnan(self.uncertainty.var_error):
-            notes.append(APPROXIMATE)
-        if self.uncertainty.var_unbiased < 0:
-            notes.append(NEGATIVE.format(self.uncertainty.var_unbiased))
+    def notes(self, brief: bool = False) -> tuple[str, ...]:
+        """The reason for each NaN, or if ``brief`` for those in the table, and what was assumed."""
+        found, obstacles = self.uncertainty, self.uncertainty.obstacles
+        if brief:
+            too_few = [x for x in obstacles if x is Obstacle.TOO_FEW_OBSERVATIONS]
+            first = too_few or obstacles[:1]
+            obstacles = tuple(x for x in obstacles if x in first or x is Obstacle.INFINITE_P)
+        notes = [REASONS[obstacle] for obstacle in obstacles] + [NAIVE] * found.naive
+        if found.has_fixed_design and math.isnan(found.new_rows.centre):
+            notes.append(SAME_ROWS)
+        if found.var_unbiased < 0:
+            notes.append(NEGATIVE.format(found.var_unbiased))
         if assumed := [name for name, on in self.assume._asdict().items() if on]:
             notes.append(
                 f"Assumed {' and '.join(assumed)}: the variances are biased if that fails."
             )
         return tuple(notes)
 
-    def interval(self, prob: float) -> tuple[float, float]:
+    def interval(self, prob: float, fixed_design: bool) -> tuple[float, float]:
         """The interval for the true value."""
         se, prob = math.sqrt(self.var_naive), checks.probability(prob)
-        lower, upper = self.uncertainty.pivot.bounds(self.estimate, se, prob)
-        return float(lower), float(upper)
+        return self.uncertainty.bounds(self.estimate, se, prob, fixed_design)
 
-    def table(self, label: str) -> list[str]:
-        """The lines of ArviZ's table, with se_unbiased added."""
-        fields = self.fields()
-        row = f"{self.estimate:9.2f} {fields['se']:8.2f} {fields['se_unbiased']:12.2f}"
-        return [f"{'':9} {'Estimate':>9} {'SE':>8} {'se_unbiased':>12}", f"{label:9} {row}"]
+    def p_negative(self, fixed_design: bool) -> float:
+        """The probability that the true value is below zero, which agrees with `interval`."""
+        return self.uncertainty.p_negative(self.estimate, math.sqrt(self.var_naive), fixed_design)
 
-    def footer(self, target: str) -> list[str]:
-        """The lines on the interval and the notes."""
-        fields, lines = self.fields(), []
-        if not math.isnan(fields["se_total"]):
-            lower, upper = self.interval(0.9)
-            kind = "Approximate 90%" if fields["approximate"] else "90%"
-            lines.append(
-                f"{kind} interval for the true {target}: {lower:.2f} to {upper:.2f} "
-                f"(se_total {fields['se_total']:.2f})"
-            )
-        return lines + [wrap(note) for note in self.notes()]
+    def table(self, label: str, p: float = math.nan) -> list[str]:
+        """The lines of ArviZ's table, with the interval and se_unbiased where they exist."""
+        fields, (lower, upper) = self.fields(), self.interval(0.9, False)
+        columns = [["Estimate", f"{self.estimate:.2f}", f"{p:.2f}"]]
+        if not math.isnan(lower):
+            columns.append(["90% interval", f"{lower:.2f} to {upper:.2f}", ""])
+        columns.append(["SE", f"{fields['se']:.2f}", ""])
+        if not math.isnan(fields["se_unbiased"]):
+            columns.append(["se_unbiased", f"{fields['se_unbiased']:.2f}", ""])
+        widths = [3 + max(map(len, column)) for column in columns]
+        rows = zip(["", label, "p_loo"], zip(*columns, strict=True), strict=True)
+        lines = [name.ljust(len(label)) + "".join(map(str.rjust, x, widths)) for name, x in rows]
+        return [line.rstrip() for line in lines[: 2 if math.isnan(p) else 3]]
 
 
 def wrap(text: str) -> str:

@@ -9,8 +9,10 @@ import xarray as xr
 
 from .. import _arviz
 from .._input.models import NormalMean
-from .._maths import Array
+from .._input.problem import as_gaussian
+from .._maths import EPS, Array
 from .._maths.gaussian import Gaussian
+from .._maths.uncertainty.validation import Validation
 from .report import Report, wrap
 
 
@@ -58,6 +60,15 @@ class Details:
         text = {"integration": self.integration, "model": self.description, "notes": notes}
         return self.scalars() | text
 
+    def validation(self) -> Validation:
+        """What the uncertainty is estimated from. It needs the source."""
+        assert self.source is not None
+        assert self.terms is not None
+        x, terms, known = self.source, self.terms.values.ravel(), self.integration == "none"
+        error = max(self.mcse, self.quadrature_error * len(terms), 8 * EPS * np.abs(terms).sum())
+        model = as_gaussian(x.model, len(x.y))
+        return Validation(terms, x.y, model, known, x.log_jacobian, x.folds, x.scores, error=error)
+
     def log_jacobian(self) -> xr.DataArray | None:
         """The part of each term that is a log-Jacobian."""
         if self.source is None or self.source.log_jacobian is None or self.terms is None:
@@ -85,26 +96,30 @@ class LooResult(_arviz.ResultBase):
         """Drop what no longer follows from the fields that ``dataclasses.replace`` changed."""
         details = self._details
         if (self.elpd, self.se) != (details.report.estimate, details.scalars()["se"]):
-            report = Report.without_model(self.elpd, self.se**2)
+            report = Report.without_model(self.elpd, self.se**2, self.n_data_points)
             details = replace(details, report=report, source=None)
         if details.terms is None or not details.terms.equals(self.elpd_i):
             details = replace(details, source=None, terms=self.elpd_i)
         self.__dict__.update(details.fields(), se=self.se, _details=details)
 
-    def interval(self, prob: float = 0.9) -> tuple[float, float]:
-        """An interval for the true elpd, which never is narrower than the naive one.
+    def interval(self, prob: float = 0.9, *, fixed_design: bool = False) -> tuple[float, float]:
+        """An interval for the true elpd.
 
         Parameters
         ----------
         prob : float, default 0.9
-            The coverage aimed for.
+            The coverage aimed for. See :doc:`/intervals` for that measured.
+        fixed_design : bool, default False
+            By default the interval is for new rows (or groups) drawn as the observed ones were,
+            and holds the naive one. If true, it is for new responses at the same rows, and mostly
+            narrower. Where ``se_total`` is NaN there is no such interval, and the default is given.
 
         Returns
         -------
         lower, upper : float
-            NaN where ``se_total`` is.
+            NaN with fewer than 4 folds.
         """
-        return self._details.report.interval(prob)
+        return self._details.report.interval(prob, fixed_design)
 
     def _scalars(self) -> dict[str, Any]:
         names = ["elpd", "p", "n_data_points", *self._details.scalars()]
@@ -125,29 +140,29 @@ class LooResult(_arviz.ResultBase):
         return to_dataset(self)
 
     def __str__(self) -> str:
-        report, n = self._details.report, self.n_data_points
-        terms = f"{n} {'groups' if self._details.grouped else 'observations'}"
-        how = f"Computed exactly from {terms}."
-        if self.integration == "lattice":
-            state = "did NOT converge" if self.warning else "converged"
-            how = (
-                f"Computed from {terms} by quadrature, which {state} "
+        details = self._details
+        text = [self._how(), f"Model: {self.model}", *details.report.notes(True), *details.notes]
+        return "\n".join([*details.report.table("elpd_loo", self.p), "", *map(wrap, text)])
+
+    def _how(self) -> str:
+        terms = f"{self.n_data_points} {'groups' if self._details.grouped else 'observations'}"
+        if self.integration in ("none", "lattice") and not self.warning:
+            return f"Computed exactly from {terms}."
+        if self.integration in ("none", "lattice"):
+            return (
+                f"Computed from {terms} by quadrature, which did NOT converge "
                 f"(pointwise error {self.quadrature_error:.0e})."
             )
-        elif self.integration != "none":
-            points = "Sobol points" if self.integration == "sobol" else "the fit's draws"
-            doubt = ", which CANNOT be trusted" if self.warning else ""
-            how = wrap(f"Computed from {terms} with {points}{doubt} (mcse {self.mcse:.2g}).")
-        table = [*report.table("elpd_loo"), f"{'p_loo':9} {self.p:9.2f} {'-':>8} {'-':>12}"]
-        footer = [*report.footer("elpd"), *map(wrap, self._details.notes)]
-        return "\n".join([how, wrap(f"Model: {self.model}"), "", *table, "", *footer])
+        points = "Sobol points" if self.integration == "sobol" else "the fit's draws"
+        doubt = ", which CANNOT be trusted" if self.warning else ""
+        return f"Computed from {terms} with {points}{doubt} (mcse {self.mcse:.2g})."
 
     __repr__ = __str__
 
 
 @dataclass(frozen=True, repr=False)
 class Difference:
-    """One model's elpd_loo less another's. Its fields mean what they do for one model."""
+    """One model's elpd_loo minus another's. Its fields mean what they do for one model."""
 
     elpd_diff: float
     var_naive: float
@@ -161,23 +176,32 @@ class Difference:
     notes: tuple[str, ...]
     _report: Report
 
-    def interval(self, prob: float = 0.9) -> tuple[float, float]:
-        """An interval for the true difference, which never is narrower than the naive one.
+    @classmethod
+    def _of(cls, report: Report) -> "Difference":
+        return cls(report.estimate, **report.fields(), notes=report.notes(), _report=report)
+
+    def interval(self, prob: float = 0.9, *, fixed_design: bool = False) -> tuple[float, float]:
+        """An interval for the true difference.
 
         Parameters
         ----------
         prob : float, default 0.9
-            The coverage aimed for.
+            The coverage aimed for. See :doc:`/intervals` for that measured.
+        fixed_design : bool, default False
+            By default the interval is for new rows (or groups) drawn as the observed ones were,
+            and holds the naive one. If true, it is for new responses at the same rows, and mostly
+            narrower. Where ``se_total`` is NaN there is no such interval, and the default is given.
 
         Returns
         -------
         lower, upper : float
-            NaN where ``se_total`` is.
+            NaN with fewer than 4 folds.
         """
-        return self._report.interval(prob)
+        return self._report.interval(prob, fixed_design)
 
     def __getitem__(self, name: str) -> Any:
         return getattr(self, name)
 
     def __repr__(self) -> str:
-        return "\n".join([*self._report.table("elpd_diff"), "", *self._report.footer("difference")])
+        table, notes = self._report.table("elpd_diff"), self._report.notes(brief=True)
+        return "\n".join([*table, "", *map(wrap, notes)]).rstrip()

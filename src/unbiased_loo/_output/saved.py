@@ -4,6 +4,7 @@ Datasets and pickles both hold this form, so only this module ties them to the p
 """
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -12,9 +13,10 @@ from scipy import sparse
 from .._input.models import NormalMean
 from .._maths import Obstacle
 from .._maths.gaussian import Gaussian
-from .._maths.uncertainty.interval import Pivot
+from .._maths.uncertainty.fixed_design import FixedDesign
+from .._maths.uncertainty.new_rows import NewRows, new_rows
 from .._maths.uncertainty.noise import Assumptions
-from .._maths.uncertainty.result import Uncertainty
+from .._maths.uncertainty.result import MIN_FOLDS, Uncertainty
 from .report import Report
 from .results import Details, Difference, LooResult, Source
 
@@ -65,6 +67,11 @@ def result_from(state: State) -> LooResult:
         notes=tuple(state["integration_notes"].splitlines()),
         grouped=bool(state["grouped"]),
     )
+    if "new_rows_centre" not in state and source and state["n_data_points"] >= MIN_FOLDS:
+        # Format 1 had no interval for new rows, but a pointwise result holds all that it takes.
+        interval = new_rows(details.validation())
+        found = details.report.uncertainty._replace(new_rows=interval, naive=False)
+        details = replace(details, report=replace(details.report, uncertainty=found))
     warning, k = bool(state["warning"]), state.get("pareto_k")
     return LooResult._of(details, state["p"], state["n_data_points"], warning, k)
 
@@ -76,8 +83,7 @@ def difference_state(gap: Difference) -> State:
 
 def difference_from(state: State) -> Difference:
     """The difference that `difference_state` describes."""
-    report = _report_from(state, "elpd_diff")
-    return Difference(report.estimate, **report.fields(), notes=report.notes(), _report=report)
+    return Difference._of(_report_from(state, "elpd_diff"))
 
 
 def _report_state(report: Report) -> State:
@@ -85,7 +91,9 @@ def _report_state(report: Report) -> State:
     return {
         "var_naive": report.var_naive,
         **{name: float(getattr(found, name)) for name in ("var_unbiased", "var_error", "bias")},
-        **{f"interval_{name}": float(x) for name, x in found.pivot._asdict().items()},
+        **{f"fixed_design_{name}": float(x) for name, x in found.fixed_design._asdict().items()},
+        **{f"new_rows_{name}": float(x) for name, x in found.new_rows._asdict().items()},
+        "naive": found.naive,
         "obstacles": " ".join(obstacle.name.lower() for obstacle in found.obstacles),
         **report.assume._asdict(),
     }
@@ -96,9 +104,14 @@ def _report_from(state: State, estimate: str) -> Report:
         state["var_unbiased"],
         state["var_error"],
         state["bias"],
-        Pivot(**section(state, "interval_")),
+        FixedDesign(**section(state, "fixed_design_")),
         tuple(Obstacle[name.upper()] for name in state["obstacles"].split()),
     )
+    if kept := section(state, "new_rows_"):
+        uncertainty = uncertainty._replace(new_rows=NewRows(**kept), naive=bool(state["naive"]))
+    elif not uncertainty.has_fixed_design and "too_few" not in state["obstacles"]:
+        folds = state.get("n_data_points", np.inf)  # a difference did not keep their number
+        uncertainty = uncertainty.with_naive(state[estimate], state["var_naive"], folds)
     assume = Assumptions(*(bool(state[name]) for name in Assumptions._fields))
     return Report(state[estimate], state["var_naive"], uncertainty, assume)
 

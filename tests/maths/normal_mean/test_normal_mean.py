@@ -116,5 +116,6 @@ def test_a_varying_jacobian_leaves_no_unbiased_variance(pointwise):
     result = ul.loo(z, ul.NormalMean(**model), log_jacobian=-z, pointwise=pointwise)
     terms = oracles.refits(z, np.ones((5, 1)), **model) - z
     assert_allclose([result.elpd, result.var_naive], [terms.sum(), 5 * terms.var(ddof=1)])
-    assert np.isnan([result.var_unbiased, result.se_total, *result.interval()]).all()
+    assert np.isnan([result.var_unbiased, result.se_total]).all()
+    assert result.interval(fixed_design=True) == result.interval()
     assert "log_jacobian varies" in str(result)

@@ -118,10 +118,8 @@ def test_the_qr_by_blocks_is_a_qr():
 def test_an_estimate_that_does_not_exist_is_nan_with_the_reason(design, reason, option):
     model = ul.LinearModel(design, sigma=1, prior_sd=1)
     result = ul.loo(z, model)
-    assert np.isfinite([result.elpd, result.se]).all()
-    assert np.isnan(
-        [result.var_unbiased, result.var_error, result.se_total, *result.interval()]
-    ).all()
+    assert np.isfinite([result.elpd, result.se, *result.interval()]).all()
+    assert np.isnan([result.var_unbiased, result.var_error, result.se_total]).all()
     assert reason in " ".join(str(result).split())
     if option:
         assert np.isfinite(ul.loo(z, model, **{option: True}).var_unbiased)

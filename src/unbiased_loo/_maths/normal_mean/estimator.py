@@ -8,9 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from .. import LOG_2PI, Array, Obstacle
-from ..uncertainty.estimate import Uncertainty
-from ..uncertainty.interval import Pivot, noise_dof
+from ..uncertainty.fixed_design import FixedDesign, noise_dof
+from ..uncertainty.new_rows import NewRows
 from ..uncertainty.noise import Assumptions
+from ..uncertainty.result import Uncertainty
 from .moments import BLOCK, Moments, moments
 
 
@@ -45,11 +46,11 @@ def pointwise(y: Array, sigma: float, mean: Array, k: Shrinkage) -> Array:
 
 def totals(m: Moments, k: Shrinkage) -> tuple[Array, Array, Array]:
     """elpd_loo, the effective number of parameters, and the naive variance."""
-    n, v, pull = k.n, k.v, k.s * m.mean
-    squares = m.sum2 + n / v**2 * pull**2  # of the residuals from the full posterior mean
+    n, v, offset = k.n, k.v, k.s * m.mean
+    squares = m.sum2 + n / v**2 * offset**2  # of the residuals from the full posterior mean
     elpd = n * (k.normaliser - 0.5 * np.log(v)) - 0.5 * v * squares
     p = k.h / (1 - k.h**2) * squares - 0.5 * n * np.log1p(-(k.h**2))
-    spread = v**2 / 4 * (m.sum4 - m.sum2**2 / n) + pull * (v * m.sum3 + pull * m.sum2)
+    spread = v**2 / 4 * (m.sum4 - m.sum2**2 / n) + offset * (v * m.sum3 + offset * m.sum2)
     return elpd, p, n / (n - 1) * np.maximum(spread, 0)
 
 
@@ -109,14 +110,28 @@ def uncertainty(m: Moments, k: Shrinkage, assume: Assumptions) -> Uncertainty:
 
     cumulants = Cumulants.of(m, assume)
     noise_part = -0.5 * (n + 1) * w * variance
-    pivot = Pivot(
+    fixed_design = FixedDesign(
         centre=n * (k.normaliser - 0.5 * np.log1p(h)) - 0.5 * w * misfit + noise_part,
         variance=w**2 * variance * (misfit + 0.5 * variance),
         noise_part=noise_part,
         dof=n - 1,
         noise_dof=noise_dof(variance, cumulants.k4, n - 1, (n - 1) ** 2 / n),
     )
-    return Uncertainty(cumulants.variance_of(a, b, c), cumulants.variance_of(*error), bias, pivot)
+    variances = cumulants.variance_of(a, b, c), cumulants.variance_of(*error)
+    return Uncertainty(*variances, bias, fixed_design, new_rows=_new_rows(m, k))
+
+
+def _new_rows(m: Moments, k: Shrinkage) -> NewRows:
+    """The general interval, short of terms of order 1/n that need more than four moments."""
+    elpd, _, variance = totals(m, k)
+    n, offset, weight = k.n, k.s * m.mean / k.v, k.h * k.v**2  # D = weight · εε'
+    loss = k.v / 2 * (m.sum2 + n * offset**2)
+    if not variance > 0:
+        return NewRows.of(n, elpd, variance)
+    along = (k.v * (m.sum3 / 2 + offset * m.sum2) / np.sqrt(variance * (n - 1) / n)) ** 2
+    total = variance + weight**2 * m.sum2 * np.maximum(m.sum2 - along, 0)
+    curvature = variance / loss * (variance / total)
+    return NewRows.of(n, elpd + weight * along, total, curvature, -curvature)
 
 
 def batch(y: Array, sigma: float, prior_sd: float, prior_mean: float) -> Array:
@@ -135,12 +150,12 @@ def batch(y: Array, sigma: float, prior_sd: float, prior_mean: float) -> Array:
 
 def true_moments(k: Shrinkage, mean: float, k2: float, k3: float, k4: float) -> tuple[float, float]:
     """Var(elpd_i) and Cov(elpd_i, elpd_j), for data with this mean and these cumulants."""
-    # elpd_i = -x_i² / 2v + constant, where x_i = pull + ε_i - c Σ ε_j over the other j.
-    n, c, pull = k.n, k.h * k.v, k.s * mean
+    # elpd_i = -x_i² / 2v + constant, where x_i = offset + ε_i - c Σ ε_j over the other j.
+    n, c, offset = k.n, k.h * k.v, k.s * mean
 
     def covariance_of_squares(second: float, third: float, fourth: float) -> float:
         joint2, joint3, joint4 = k2 * second, k3 * third, k4 * fourth
-        return (4 * pull * (pull * joint2 + joint3) + joint4 + 2 * joint2**2) / (2 * k.v) ** 2
+        return (4 * offset * (offset * joint2 + joint3) + joint4 + 2 * joint2**2) / (2 * k.v) ** 2
 
     return (
         covariance_of_squares(*(1 + (n - 1) * (-c) ** power for power in (2, 3, 4))),

@@ -6,10 +6,11 @@ import numpy as np
 from scipy import sparse
 
 from .. import Array, Obstacle
-from ..solvers.dense import Fit, fit
+from ..solvers.dense import fit
 from ..subspace import power_sum_costs
+from .new_rows import new_rows
 from .noise import Assumptions
-from .result import Uncertainty
+from .result import MIN_FOLDS, Uncertainty
 from .validation import Validation
 from .variances import variances
 
@@ -27,8 +28,14 @@ def uncertainty(
     if obstacle := _obstacle(sides, columns, known):
         found = Uncertainty(obstacles=(obstacle,))
     else:
-        found = variances(_fit(a), None if b is None else _fit(b), columns, assume)
+        a, b = _fitted(a), b and _fitted(b)
+        assert a.fit is not None
+        found = variances(a.fit, b.fit if b else None, columns, assume)
         found = found.plus(_jacobian(a) - (0 if b is None else _jacobian(b)))
+    if len(a.terms) >= MIN_FOLDS:
+        found = found._replace(new_rows=new_rows(a, b))
+    elif Obstacle.TOO_FEW_OBSERVATIONS not in found.obstacles:
+        found = found._replace(obstacles=(Obstacle.TOO_FEW_OBSERVATIONS, *found.obstacles))
     same = b is not None and np.array_equal(a.terms, b.terms)
     return found if known or same else found.approximate()
 
@@ -36,10 +43,11 @@ def uncertainty(
 def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle | None:
     """Why the estimate is no quadratic form in the noise that is quick to work with."""
     a, b = sides[0], sides[-1]
-    if any(len(side.y) > len(side.terms) for side in sides):
-        rows = all(np.sum(x.folds >= 0) == len(x.terms) for x in sides if x.folds is not None)
-        return Obstacle.OTHER_VARIABLES if rows else Obstacle.GROUPS
-    if np.abs(a.y - b.y).max() > 1e-14 * np.abs(a.y).max():
+    if a.scored > len(a.terms):
+        return Obstacle.GROUPS
+    if any(len(side.y) > side.scored for side in sides):
+        return Obstacle.OTHER_VARIABLES
+    if not a.same_response(b):
         return Obstacle.RESPONSES_DIFFER
     designs = [side.model.design for side in sides]
     if not known and any(map(sparse.issparse, designs)):
@@ -55,11 +63,11 @@ def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle 
     return None
 
 
-def _fit(side: Validation) -> Fit:
+def _fitted(side: Validation) -> Validation:
     model = side.model
     if sparse.issparse(model.design):
         model = replace(model, design=model.design.toarray())
-    return side.fit or fit(side.y, model)
+    return side._replace(fit=side.fit or fit(side.y, model))
 
 
 def _jacobian(side: Validation) -> Array:

@@ -1,6 +1,6 @@
 """elpd_loo and its error as quadratic forms in the noise, without an n × n matrix.
 
-With V = diag 1/(1 - h), W = diag 1/(1 + h) and ρ the mean of the data less their prior mean,
+With V = diag 1/(1 - h), W = diag 1/(1 + h) and ρ the mean of the data minus their prior mean,
 
     elpd_loo:         Q = -R V R / 2,      ℓ = -R V R ρ
     elpd_loo - elpd:  Q + S W S / 2,       ℓ - S W R ρ
@@ -31,7 +31,7 @@ class Form:
     slope: Array
 
     def minus(self, other: "Form", ratio: float) -> "Form":
-        """This form less another, whose noise is ``ratio`` times this one's."""
+        """This form minus another, whose noise is ``ratio`` times this one's."""
         return Form(
             self.diagonal - ratio**2 * other.diagonal,
             np.hstack([self.left, other.left]),

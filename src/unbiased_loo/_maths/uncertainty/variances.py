@@ -5,8 +5,8 @@ import numpy as np
 from .. import Array, Obstacle
 from ..solvers.dense import Fit, same_predictions
 from ..subspace import beside, equilibrate, span, thin_qr
+from .fixed_design import FixedDesign, fixed_design, target
 from .forms import forms
-from .interval import Pivot, pivot, target
 from .noise import Assumptions, MeanDesign, Noise
 from .result import Uncertainty
 
@@ -20,7 +20,7 @@ def variances(a: Fit, b: Fit | None, columns: Array, assume: Assumptions) -> Unc
         if np.ptp(ratios) > 1e-10 * ratios[0]:
             return Uncertainty(obstacles=(Obstacle.NOISE_NOT_PROPORTIONAL,))
         if same_predictions(a, b):
-            return Uncertainty(ZERO, ZERO, ZERO, Pivot(ZERO, ZERO, ZERO, 1.0, np.array(1.0)))
+            return Uncertainty(ZERO, ZERO, ZERO, FixedDesign(ZERO, ZERO, ZERO, 1.0, np.array(1.0)))
 
     design = _mean_design(a, b, columns)
     if design.dof == 0:
@@ -39,7 +39,8 @@ def variances(a: Fit, b: Fit | None, columns: Array, assume: Assumptions) -> Unc
     if obstacle := design.obstacle(assume):
         return Uncertainty(bias=bias, obstacles=(obstacle,))
     noise = Noise(design, residual, assume)
-    return Uncertainty(noise.variance_of(loo), noise.variance_of(error), bias, pivot(elpd, noise))
+    interval = fixed_design(elpd, noise)
+    return Uncertainty(noise.variance_of(loo), noise.variance_of(error), bias, interval)
 
 
 def _mean_design(a: Fit, b: Fit | None, columns: Array) -> MeanDesign:

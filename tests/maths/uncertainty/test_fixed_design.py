@@ -1,4 +1,4 @@
-"""Intervals cover the true elpd where the naive ones do not."""
+"""The interval for the same rows covers where the naive one does not, and is tight."""
 
 import numpy as np
 import pytest
@@ -7,37 +7,23 @@ from scipy import stats
 
 import unbiased_loo as ul
 from benchmarks import interval_coverage as study
-from unbiased_loo._maths.solvers.dense import fit
-
-
-def coverage(found, name):
-    return 1 - found[name, "below"] - found[name, "above"]
-
-
-@pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
-def test_the_study_measures_the_public_intervals():
-    X, _, _, y = study.draw(np.random.default_rng(0), "skewed", 16, 3, 0.25, count=5)
-    fits = fit(y, study.gaussian(X)), fit(y, study.gaussian(X[:, :2], 1.3))
-    bounds = study.intervals(fits[0].residuals.log_loo() - fits[1].residuals.log_loo(), *fits)
-    models = ul.LinearModel(X, sigma=1, prior_sd=2), ul.LinearModel(X[:, :2], sigma=1.3, prior_sd=2)
-    public = [ul.difference(*(ul.loo(data, model) for model in models)).interval() for data in y]
-    assert_allclose(np.transpose(bounds["ours"]), public)
 
 
 @pytest.mark.parametrize(
-    "setting",
+    ("setting", "of_difference"),
     [
-        ("normal", 16, 2, 0.25, 1.0),
-        ("skewed", 32, 5, 0.25, 1.0),
-        ("heavy-tailed", 128, 10, 0.1, 1.0),
-        ("heteroscedastic", 64, 2, 0.1, 1.0),
-        ("normal", 16, 10, 0.5, 0),
-        ("skewed", 16, 1, 0.5, 0),
+        (("normal", 16, 2, 1, 0.25, 1.0), True),
+        (("normal", 32, 2, 1, 4, 1.0), True),  # the naive one is far too wide
+        (("skewed", 32, 5, 1, 0.25, 1.0), True),
+        (("heavy-tailed", 128, 10, 1, 0.1, 1.0), True),
+        (("normal", 16, 10, 1, 0.5, 1.0), False),
+        (("skewed", 16, 2, 1, 0.5, 1.0), False),
     ],
 )
-def test_coverage(setting):
-    found = study.known(np.random.default_rng(1), 4000, *setting)
-    assert coverage(found, "naive") < 0.82 < coverage(found, "ours") < 0.98
+def test_coverage(setting, of_difference):
+    found = study.same_rows(np.random.default_rng(1), 4000, *setting)[of_difference]
+    assert 0.83 < found["ours"] < 0.95
+    assert not 0.83 < found["naive"] < 0.95
 
 
 def test_the_interval_follows_the_dense_formulas_of_the_manual():
@@ -70,6 +56,4 @@ def test_the_interval_follows_the_dense_formulas_of_the_manual():
     expected = centre - np.hypot(half, middle - low), centre + np.hypot(half, high - middle)
 
     assert kappa4 > 0
-    naive = gap.elpd_diff + gap.se * stats.norm.ppf([0.005, 0.995])
-    assert expected[0] < naive[0]
-    assert_allclose(gap.interval(0.99), [expected[0], max(expected[1], naive[1])])
+    assert_allclose(gap.interval(0.99, fixed_design=True), expected)

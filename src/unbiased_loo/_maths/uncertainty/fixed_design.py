@@ -1,11 +1,11 @@
-"""An interval for the true elpd, from what the data leave unknown.
+"""An interval for the elpd of new responses at the same rows, from what the data leave unknown.
 
 The true elpd depends on the data, the true mean and the noise variance. Write the true mean as
-its least-squares estimate less Zη, where η is the noise within the mean design Z. Then
+its least-squares estimate minus Zη, where η is the noise within the mean design Z. Then
 
     elpd = level + b'η - η'Gη / 2 - σ² Σu / 2,      G = Z' diag(u) Z
 
-and only η and σ² are unknown. The manual's page on the method derives the rest.
+and only η and σ² are unknown. The manual's page on intervals derives the rest.
 """
 
 from typing import NamedTuple
@@ -19,7 +19,7 @@ from ..subspace import row_dots
 from .noise import Noise
 
 
-class Pivot(NamedTuple):
+class FixedDesign(NamedTuple):
     """elpd = centre + a t-distributed part + noise_part · (σ² / its estimate - 1)."""
 
     centre: Array
@@ -28,10 +28,8 @@ class Pivot(NamedTuple):
     dof: float
     noise_dof: Array
 
-    def bounds(
-        self, estimate: Array | float, se: Array | float, prob: float
-    ) -> tuple[Array, Array]:
-        """The central interval, widened to hold the naive one, ``estimate ± z se``."""
+    def bounds(self, prob: float) -> tuple[Array, Array]:
+        """The central interval."""
         tail = (1 - prob) / 2
         low, median, high = (
             self.noise_part * (self.noise_dof / special.chdtri(self.noise_dof, p) - 1)
@@ -41,11 +39,7 @@ class Pivot(NamedTuple):
         symmetric = special.stdtrit(self.dof, tail) * np.sqrt(self.variance)
         below = np.hypot(symmetric, np.minimum(low, high) - median)
         above = np.hypot(symmetric, np.maximum(low, high) - median)
-        centre, naive = self.centre + median, -special.ndtri(tail) * se
-        return (
-            np.minimum(centre - below, estimate - naive),
-            np.maximum(centre + above, estimate + naive),
-        )
+        return self.centre + median - below, self.centre + median + above
 
 
 def noise_dof(variance: Array, kappa4: Array, dof: float, dd: float) -> Array:
@@ -55,20 +49,20 @@ def noise_dof(variance: Array, kappa4: Array, dof: float, dd: float) -> Array:
 
 
 class Target(NamedTuple):
-    """The terms of the true elpd. Row j of ``drift`` is the change in b per unit of η_j."""
+    """The terms of the true elpd. Row j of ``slope`` is the change in b per unit of η_j."""
 
     level: Array
     b: Array
     u: Array
-    drift: Array
+    slope: Array
 
     def minus(self, other: "Target", ratio: float) -> "Target":
-        """This elpd less another, whose noise is ``ratio`` times this one's."""
+        """This elpd minus another, whose noise is ``ratio`` times this one's."""
         return Target(
             self.level - other.level,
             self.b - ratio * other.b,
             self.u - ratio**2 * other.u,
-            self.drift - ratio**2 * other.drift,
+            self.slope - ratio**2 * other.slope,
         )
 
 
@@ -78,11 +72,11 @@ def target(fit: Fit, design: Array, noise: Array) -> Target:
     misfit = fit.residuals.residual - noise
     normaliser = np.sum(0.5 * (np.log(w) - LOG_2PI) - np.log(fit.model.sigma))
     weighted = w[:, None] * design
-    drift = design.T @ weighted - (design.T @ fit.basis) @ (fit.shrunk.T @ weighted)
-    return Target(normaliser - 0.5 * misfit**2 @ w, (w * misfit) @ design, w, drift)
+    slope = design.T @ weighted - (design.T @ fit.basis) @ (fit.shrunk.T @ weighted)
+    return Target(normaliser - 0.5 * misfit**2 @ w, (w * misfit) @ design, w, slope)
 
 
-def pivot(elpd: Target, noise: Noise) -> Pivot:
+def fixed_design(elpd: Target, noise: Noise) -> FixedDesign:
     """Describe what is unknown about the true elpd."""
     design, variance, u = noise.design, noise.variance, elpd.u
     curvature = design.basis.T @ (u[:, None] * design.basis)
@@ -92,9 +86,9 @@ def pivot(elpd: Target, noise: Noise) -> Pivot:
     length = np.linalg.norm(elpd.b, axis=-1, keepdims=True)
     direction = np.where(length > 0, elpd.b, 1)  # any will do if b is zero
     direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
-    along = direction @ elpd.drift
-    stein_mean = np.trace(elpd.drift) - row_dots(along, direction)
-    stein_spread = np.sum(elpd.drift**2) - row_dots(along, along)
+    along = direction @ elpd.slope
+    stein_mean = np.trace(elpd.slope) - row_dots(along, direction)
+    stein_spread = np.sum(elpd.slope**2) - row_dots(along, along)
 
     # Each row's own squared residual stands for its variance, in case the variances differ.
     informative = design.diagonal > 1e-8
@@ -103,7 +97,7 @@ def pivot(elpd: Target, noise: Noise) -> Pivot:
 
     noise_part = (stein_mean - 0.5 * (u.sum() + np.trace(curvature))) * variance
     quadratic = np.sum(curvature**2) + np.maximum(stein_spread, 0) + len(u) * u.var()
-    return Pivot(
+    return FixedDesign(
         centre=elpd.level + noise_part - 0.5 * (own @ u - u.sum() * variance),
         variance=row_dots((elpd.b @ design.basis.T) ** 2, own) + 0.5 * variance**2 * quadratic,
         noise_part=noise_part,
