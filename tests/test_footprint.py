@@ -25,19 +25,29 @@ rng, huge = np.random.default_rng(0), np.broadcast_to(1.0, (10**5, 10**5))
 def linear(n, p, sigma=1):
     X = rng.normal(size=(n, p))
     return ul.loo(X[:, 0], ul.LinearModel(X, sigma=sigma, prior_sd=1))
-def grouped(n, groups):
+def graph(mean, n):
     with pm.Model() as model:
-        mu = pm.Normal("u", 0, pm.HalfNormal("tau"), shape=groups)[np.arange(n) % groups]
-        pm.Normal("y", mu, pm.HalfNormal("sigma"), observed=rng.normal(size=n))
+        pm.Normal("y", mean(), pm.HalfNormal("sigma"), observed=rng.normal(size=n))
     return ul.loo(model)
+def effects(name, n, levels):
+    sd = pm.HalfNormal(f"{name}_sd")
+    return pm.Normal(name, 0, sd, shape=levels)[rng.integers(levels, size=n)]
+def process(n):
+    kernel = pm.gp.cov.ExpQuad(1, pm.HalfNormal("length"))
+    return pm.gp.Latent(cov_func=kernel).prior("f", rng.normal(size=(n, 1)))
+def walk(n):
+    return pm.GaussianRandomWalk("f", 0, pm.HalfNormal("sd"), init_dist=pm.Normal.dist(), shape=n)
 for attempt in (
     lambda: ul.LinearModel(huge, sigma=1, prior_sd=1),
     lambda: ul.loo(np.arange(10**5), ul.NormalMean(sigma=1, prior_sd=1), mean_design=huge),
     lambda: linear(4_000, 4_000),
     lambda: linear(150_000, 120),
-    lambda: linear(3_000, 1_500, stats.expon()),
-    lambda: grouped(10**6, 10**5),
-    lambda: grouped(5_000, 1_000),
+    lambda: linear(4_000, 4_000, stats.expon()),
+    lambda: graph(lambda: effects("a", 10**5, 30_000) + effects("b", 10**5, 20_000), 10**5),
+    lambda: graph(lambda: effects("a", 10**5, 5_000) + effects("b", 10**5, 3_000), 10**5),
+    lambda: graph(lambda: process(20_000), 20_000),
+    lambda: graph(lambda: process(3_000), 3_000),
+    lambda: graph(lambda: walk(50_000), 50_000),
 ):
     try:
         attempt()
@@ -59,7 +69,8 @@ def test_inputs_past_each_limit_are_refused_under_a_4_gb_cap(monkeypatch):
         [sys.executable, "-c", TOO_LARGE],
         capture_output=True,
         text=True,
+        timeout=120,
         preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_AS, (4 * 10**9,) * 2),
     )
     assert run.returncode == 0, run.stderr
-    assert ["above the limit" in line for line in run.stdout.splitlines()] == [True] * 7
+    assert ["above the limit" in line for line in run.stdout.splitlines()] == [True] * 10

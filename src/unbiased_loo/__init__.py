@@ -7,6 +7,7 @@ from ._api.batch import loo_batch
 from ._api.compare import compare
 from ._api.difference import difference
 from ._api.loo import loo
+from ._api.predict import loo_predict
 from ._api.psis import check_psis
 from ._api.simulate import simulate
 from ._api.theory import theory
@@ -28,6 +29,7 @@ __all__ = [
     "difference",
     "loo",
     "loo_batch",
+    "loo_predict",
     "plot_compare",
     "plot_loo_predict",
     "plot_psis_check",

@@ -67,6 +67,11 @@ def main(argv: Sequence[str] | None = None) -> int:
     for name, meaning in FLAGS.items():
         parser.add_argument(_flag(name), type=numbers, metavar="A[,B...]", help=meaning)
     parser.add_argument("--var-name", help="the observed variable, where there are several")
+    parser.add_argument(
+        "--groups",
+        metavar="NAME",
+        help="leave out whole groups, by this coordinate or variable in constant_data",
+    )
     args = parser.parse_args(argv)
     given = {name: value for name in FLAGS if (value := getattr(args, name)) is not None}
 
@@ -75,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         warnings.showwarning = lambda message, *_, **__: _say("warning", message)
         try:
             data = _michelson(given) if args.fit is None else open_if_path(args.fit)
-            _report(data, given, args.var_name)
+            _report(data, given, args.var_name, args.groups)
         except MissingSettingsError as error:
             flags = " and ".join(_flag(name) for name in error.names if name in FLAGS)
             hint = f"Pass {flags}. " if flags else ""
@@ -91,7 +96,9 @@ def _say(kind: str, message: Any) -> None:
     print(f"unbiased-loo: {kind}: {' '.join(str(message).split())}", file=sys.stderr)
 
 
-def _report(data: Any, given: dict[str, list[float]], var_name: str | None) -> None:
+def _report(
+    data: Any, given: dict[str, list[float]], var_name: str | None, groups: str | None
+) -> None:
     if given:
         settings = stored_settings(data) | given
         if given.keys() - {"sigma"} and is_standardised(settings):
@@ -102,9 +109,9 @@ def _report(data: Any, given: dict[str, list[float]], var_name: str | None) -> N
         if "prior_sd" in given:
             settings.pop("prior_cov", None)
         data = attach(data, model_from(settings, read_observations(data, var_name)))
-    print(loo(data, var_name=var_name))
+    print(loo(data, var_name=var_name, groups=groups))
     if _arviz.group(data, "log_likelihood") is not None:
-        print(f"\n{check_psis(data, var_name=var_name)}")
+        print(f"\n{check_psis(data, var_name=var_name, groups=groups)}")
 
 
 def _michelson(given: dict[str, Any]) -> Any:

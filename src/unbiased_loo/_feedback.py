@@ -1,6 +1,7 @@
 """How the package speaks to its user: warnings, lists in messages, progress, missing extras."""
 
 import importlib
+import math
 import sys
 import time
 import warnings
@@ -8,6 +9,8 @@ from collections.abc import Sequence
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any, Self
+
+import numpy as np
 
 PATIENCE = 2.0  # seconds before a progress bar appears
 
@@ -52,28 +55,49 @@ def require(module: str, extra: str) -> ModuleType:
 
 
 class Progress:
-    """A bar on stderr that appears only once a run has proved long."""
+    """A line on stderr. The number of passes is not known beforehand, so each has its own bar.
 
-    def __init__(self, label: str, expected: int) -> None:
-        self.label, self.expected, self.done = label, expected, 0
-        self.due, self.shown = time.monotonic() + PATIENCE, False
+    If ``show`` is None, it appears once a run has proved long, and only where someone is watching.
+    """
+
+    def __init__(
+        self, show: bool | None = None, label: str = "Integrating", unit: str = "nodes"
+    ) -> None:
+        if show is not None and not isinstance(show, bool | np.bool_):
+            raise TypeError(f"progressbar must be True, False or None, got {show!r}.")
+        stream = sys.stderr
+        watched = (
+            type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
+        )
+        delay = 0.0 if show else PATIENCE if show is None and watched else math.inf
+        self.due, self.pause = time.monotonic() + delay, 0.2 if watched else 10.0
+        self.passes = self.done = self.total = self.width = 0
+        self.expected: int | None = None
+        self.label, self.unit = label, unit
+
+    def begin(self, expected: int | None) -> None:
+        """A pass begins, over so many nodes if that is known."""
+        self.passes, self.expected, self.done = self.passes + 1, expected, 0
 
     def advance(self, steps: int) -> None:
-        """Count steps done, which may outrun those expected."""
-        self.done += steps
+        """So many more nodes are done."""
+        self.done, self.total = self.done + steps, self.total + steps
         if time.monotonic() >= self.due:
-            self.due, self.shown = time.monotonic() + 0.2, True
-            self._draw(self.done / max(self.expected, self.done + self.expected / 10), "")
+            self.due, bar = time.monotonic() + self.pause, ""
+            if self.expected and self.done <= self.expected:
+                share = self.done / self.expected
+                bar = f" [{'#' * int(30 * share):<30}] {share:4.0%}"
+            self._draw(f"{self.label}, pass {self.passes}{bar} ({self.total:,} {self.unit} so far)")
 
-    def _draw(self, share: float, end: str) -> None:
-        bar = "#" * round(30 * share)
-        print(f"\r{self.label} [{bar:<30}] {share:4.0%}", end=end, file=sys.stderr, flush=True)
+    def _draw(self, text: str, end: str = "") -> None:
+        print(f"\r{text:<{self.width}}", end=end, file=sys.stderr, flush=True)
+        self.width = len(text)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type | None, *_: object) -> None:
-        if self.shown and failure:
-            print(file=sys.stderr)
-        elif self.shown:
-            self._draw(1.0, "\n")
+        if self.width:
+            self._draw(
+                f"{'Stopped after' if failure else 'Done:'} {self.total:,} {self.unit}.", "\n"
+            )

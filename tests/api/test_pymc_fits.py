@@ -108,14 +108,6 @@ def test_bambi_models_go_straight_into_compare():
     assert table["dse_total"].notna().all()
 
 
-@pytest.mark.parametrize(
-    ("formula", "options", "message"),
-    [
-        ("y ~ x", {"family": "t"}, "StudentT"),
-        ("y ~ x", {"link": "log"}, "not affine"),
-        (bmb.Formula("y ~ x", "sigma ~ x"), {}, "sd of 'y'"),
-    ],
-)
-def test_other_bambi_models_are_refused(formula, options, message):
-    with pytest.raises(ValueError, match=message):
-        ul.loo(bmb.Model(formula, FRAME, **options))
+def test_a_bambi_model_of_another_family_is_refused():
+    with pytest.raises(ValueError, match="StudentT"):
+        ul.loo(bmb.Model("y ~ x", FRAME, family="t"))

@@ -18,7 +18,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import oracles
 from benchmarks import grid, populations
 from unbiased_loo._maths.gaussian import Gaussian
-from unbiased_loo._maths.solvers.dense import fit
+from unbiased_loo._maths.solvers.qr import fit
 from unbiased_loo._maths.uncertainty.estimate import uncertainty
 from unbiased_loo._maths.uncertainty.noise import Assumptions
 from unbiased_loo._maths.uncertainty.variances import variances

@@ -1,18 +1,21 @@
 """Store a model's settings beside its data."""
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 import xarray as xr
 
 from .. import _arviz
+from .._input import checks
 from .._input.labels import storable
 from .._input.models import LinearModel, NormalMean
 from .._input.observations import is_container, open_if_path
 from .._input.problem import Problem, is_graph, read, settings_by_row
 from .._input.settings import NAMES, STANDARDISED_ATTR, with_settings
 from .._maths.gaussian import Gaussian
-from .._maths.scales import Mixture
+from .._maths.mixture import Mixture
+from .mismatch import warn_of_mismatch
 
 COLUMN_DIMS = ("X_column", "X_column_bis")
 
@@ -53,6 +56,14 @@ def attach(data: Any, model: Any) -> Any:
             f"Only known scales can be stored, but got {problem.description}. Pass this model to "
             "each call instead, as in ul.loo(data, model)."
         )
+    if not problem.is_plain:
+        raise ValueError(
+            f"Only a Normal likelihood with no other observed variable can be stored, but got "
+            f"{problem.description}. Pass this model to each call instead: ul.loo(data, model)."
+        )
+    if isinstance(problem.model, Gaussian):
+        checks.limit_design(*problem.model.design.shape)  # it is stored as a dense one
+    warn_of_mismatch(problem)
     container = problem.container
     if container is None:
         container = _arviz.container_of(
@@ -66,6 +77,8 @@ def attach(data: Any, model: Any) -> Any:
     if observed is None:  # they came from the model, which later calls will not have
         observed = storable(problem.observations.to_dataset())
         container = _arviz.with_group(container, "observed_data", observed)
+    if problem.present is not None:  # the fit has the observed rows under a dim of their own
+        problem = replace(problem, observations=observed[problem.observations.name])
     return with_settings(container, _settings(model, problem, observed))
 
 

@@ -5,15 +5,14 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._feedback import warn
+from .._feedback import Progress, warn
+from .._input.groups import Partition, partition
 from .._input.models import NormalMean
 from .._input.problem import Problem, as_gaussian, read
 from .._maths import Array, Obstacle
 from .._maths.gaussian import Gaussian
-from .._maths.integrators.lattice import TOLERANCE
 from .._maths.normal_mean import estimator as normal_mean
 from .._maths.normal_mean.moments import moments
-from .._maths.scales import Mixture
 from .._maths.uncertainty.estimate import uncertainty
 from .._maths.uncertainty.new_rows import MAX_EXACT, new_rows
 from .._maths.uncertainty.noise import Assumptions
@@ -21,8 +20,8 @@ from .._maths.uncertainty.result import MIN_FOLDS, Uncertainty
 from .._maths.uncertainty.validation import Validation
 from .._output.report import NEGATIVE, REASONS, Report
 from .._output.results import Details, LooResult, Source
-from .mismatch import posterior_mismatch
-from .solve import Solution, solve
+from .mismatch import warn_of_mismatch
+from .solve import NO_INTEGRAL, Solution, solve
 
 
 def loo(
@@ -35,16 +34,19 @@ def loo(
     zero_skewness: bool = False,
     zero_excess_kurtosis: bool = False,
     mean_design: Any = None,
+    groups: Any = None,
+    progressbar: bool | None = None,
 ) -> LooResult:
-    """Compute exact LOO, an unbiased estimate of its variance, and an interval for the elpd.
+    """Compute LOO without sampling, with an interval for the elpd.
 
-    Only the observations are needed: no posterior and no log-likelihood.
+    It takes any model that is Gaussian given its hyperparameters. With up to 16 of those, only the
+    model and the observations are needed: no posterior and no log-likelihood.
 
     Parameters
     ----------
     data : InferenceData, DataTree, path, DataArray, Series, array-like or model
-        The observations, a fit that holds them, or a PyMC or Bambi model alone. Each element is
-        one observation.
+        The observations, a fit that holds them, or a PyMC or Bambi model alone. A fit passed
+        with such a model is checked against it.
     model : NormalMean, LinearModel, pymc.Model or bambi.Model, optional
         By default, the settings are read from ``constant_data``. See `attach`.
     var_name : str, optional
@@ -60,6 +62,12 @@ def loo(
     mean_design : array-like, optional
         Further columns that the true mean may depend on, a row per observation. The variance
         estimates are unbiased if the true mean lies in the span of these and the model's columns.
+    groups : array-like or str, optional
+        Leave out a whole group at a time. It is a label for each observation, or the name of a
+        coordinate of the observations, of a variable in ``constant_data`` or ``pm.Data``, or of a
+        column of a Bambi model's data. ``elpd_i`` then has one joint term for each group.
+    progressbar : bool, optional
+        By default, a bar appears for long work on a terminal or in a notebook.
 
     Returns
     -------
@@ -69,8 +77,8 @@ def loo(
     Warns
     -----
     UnbiasedLooWarning
-        If ``var_unbiased`` is negative, there are fewer than 4 observations, the quadrature does
-        not converge, or the posterior in ``data`` is plainly not that of its stored settings.
+        If ``var_unbiased`` is negative, there are fewer than 4 observations, the integration
+        cannot be trusted, or the fit in ``data`` is not of the model.
 
     Examples
     --------
@@ -79,21 +87,18 @@ def loo(
     >>> round(result.elpd, 2), round(result.se, 2), round(result.se_unbiased, 2)
     (-29.46, 12.29, 14.75)
     """
-    problem = read(data, model, var_name)
+    progress, problem = Progress(progressbar), read(data, model, var_name)
+    folds = partition(problem, groups)
     jacobian = None if log_jacobian is None else problem.rows(log_jacobian, "log_jacobian")
     columns = None if mean_design is None else problem.rows(mean_design, "mean_design", True)
     assume = Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis))
-    result = exact_loo(problem, assume, pointwise=pointwise, jacobian=jacobian, columns=columns)
+    with progress:
+        result = exact_loo(problem, folds, assume, progress, pointwise, jacobian, columns)
     if problem.y.size < 4:
         warn(REASONS[Obstacle.TOO_FEW_OBSERVATIONS])
     elif result.var_unbiased < 0:
         warn(NEGATIVE.format(result.var_unbiased))
-    if problem.stored is not None and (sign := posterior_mismatch(problem)):
-        warn(
-            f"The posterior does not seem to be that of the settings in constant_data, "
-            f"{problem.description}: {sign}. The result is for those settings. To use the model "
-            "that was fitted, pass it: ul.loo(idata, pymc_model)."
-        )
+    warn_of_mismatch(problem)
     return result
 
 
@@ -104,7 +109,7 @@ class _Estimates(NamedTuple):
     uncertainty: Uncertainty
     terms: Array  # empty if they were not asked for
     model: NormalMean | Gaussian
-    error: float = 0.0
+    scores: Array | None = None
 
     def with_terms(self, terms: Array) -> "_Estimates":
         naive = len(terms) * terms.var(ddof=1)
@@ -132,50 +137,84 @@ def _from_moments(
 
 def _from_solution(
     problem: Problem,
+    folds: Partition,
     solution: Solution,
     jacobian: Array | None,
     columns: Array,
     assume: Assumptions,
 ) -> _Estimates:
-    terms, predictive, _, fit, error = solution
-    p, known = np.sum(predictive - terms), not isinstance(problem.model, Mixture)
-    terms = terms if jacobian is None else terms + jacobian
-    validation = Validation(terms, problem.y, fit.model, known, jacobian, fit=fit)
+    terms, model, scores = solution.log_loo, solution.plug_in(), solution.scores()
+    p, known = np.sum(solution.log_predictive - terms), solution.integration == "none"
+    terms = terms if jacobian is None else terms + folds.sum(jacobian)
+    of_row = _fold_of_rows(problem, folds)
+    validation = Validation(terms, problem.y, model, known, jacobian, of_row, scores, solution.fit)
     spread = uncertainty(validation, None, columns, assume)
     if np.isnan(p):
         spread = spread._replace(obstacles=(*spread.obstacles, Obstacle.INFINITE_P))
-    return _Estimates(None, p, None, spread, terms, fit.model, error).with_terms(terms)
+    return _Estimates(None, p, None, spread, terms, model, scores).with_terms(terms)
+
+
+def _fold_of_rows(problem: Problem, folds: Partition) -> np.ndarray | None:
+    """Each row's fold, and -1 for the rows of other variables; None if each row is its own."""
+    scored, others = problem.observations.size, len(problem.y) - problem.observations.size
+    if folds.of_row is None and not others:
+        return None
+    return np.append(
+        np.arange(scored) if folds.of_row is None else folds.of_row, np.full(others, -1)
+    )
 
 
 def exact_loo(
     problem: Problem,
+    folds: Partition,
     assume: Assumptions,
-    *,
+    solution: Solution | Progress,
     pointwise: bool = True,
     jacobian: Array | None = None,
     columns: Array | None = None,
-    solution: Solution | None = None,
 ) -> LooResult:
-    """The result for a problem. ``solution`` saves solving it again."""
-    y, model, like = problem.y, problem.model, problem.observations
-    columns = np.empty((len(y), 0)) if columns is None else columns
-    with np.errstate(over="ignore", invalid="ignore"):  # an overflow is reported below
-        if isinstance(model, NormalMean) and not columns.size:
+    """The result for a problem, from its solution or with the bar to show while solving it."""
+    y, model, like = problem.y, problem.model, folds.like
+    columns = np.empty((problem.observations.size, 0)) if columns is None else columns
+    if problem.log:
+        jacobian = (0 if jacobian is None else jacobian) - y[: problem.observations.size]
+    integration, integrals, doubt = "none", NO_INTEGRAL, None
+    with np.errstate(all="ignore"):  # an overflow is reported below
+        if isinstance(model, NormalMean) and not columns.size and not folds.grouped:
             found = _from_moments(y, model, assume, pointwise or jacobian is not None, jacobian)
         else:
-            found = _from_solution(problem, solution or solve(problem), jacobian, columns, assume)
+            solution = (
+                solve(problem, folds, solution) if isinstance(solution, Progress) else solution
+            )
+            found = _from_solution(problem, folds, solution, jacobian, columns, assume)
+            integration, integrals, doubt = (
+                solution.integration,
+                solution.integrals,
+                solution.doubt(folds),
+            )
     if not math.isfinite(found.var_naive):
         raise ValueError(
             "The observations lie too many sigmas from the model's mean for float64. Check that "
             f"they are in the units of {problem.description}."
         )
-    spread = found.uncertainty
+    if doubt:
+        warn(doubt)
 
     elpd_i = source = None
     if pointwise:
         elpd_i = like.copy(deep=False, data=found.terms.reshape(like.shape))
-        source = Source(y.copy(), found.model, jacobian, columns, problem.default_labels)
-    report = Report(float(found.elpd), float(found.var_naive), spread, assume)
-    integration = "lattice" if isinstance(model, Mixture) else "none"
-    details = Details(report, source, problem.description, elpd_i, integration, found.error)
-    return LooResult._of(details, float(found.p), len(y), warning=not found.error < TOLERANCE)
+        of_row, labels = _fold_of_rows(problem, folds), problem.default_labels
+        source = Source(y.copy(), found.model, jacobian, columns, labels, of_row, found.scores)
+    notes = [doubt, problem.mismatch and f"The fit is not of this model: {problem.mismatch}."]
+    details = Details(
+        Report(float(found.elpd), float(found.var_naive), found.uncertainty, assume),
+        source,
+        problem.description,
+        elpd_i,
+        integration,
+        integrals.error,
+        integrals.mcse,
+        tuple(filter(None, notes)),
+        folds.grouped,
+    )
+    return LooResult._of(details, float(found.p), like.size, bool(doubt), integrals.pareto_k)

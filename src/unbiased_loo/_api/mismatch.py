@@ -1,4 +1,4 @@
-"""Notice when the settings in ``constant_data`` are not those of the fit that holds them."""
+"""Notice when a fit is not of the model, or of the settings that are stored in it."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -7,19 +7,37 @@ import numpy as np
 import xarray as xr
 
 from .. import _arviz
+from .._feedback import Progress, warn
 from .._input.draws import SAMPLE_DIMS, in_order, log_likelihood, log_likelihood_mismatch
+from .._input.groups import partition
 from .._input.models import NormalMean
 from .._input.problem import Problem
 from .._input.settings import is_standardised, stored_settings
 from .._maths import Array
-from .._maths.scales import Mixture
-from .._maths.solvers.dense import coefficients
+from .._maths.mixture import Mixture
+from .._maths.solvers.qr import coefficients
 from .solve import solve
 
+MISMATCH = (
+    "The fit is not of this model: {}. The result is for the model as it is now. To get that of "
+    "the fit, pass the model as it was sampled: undo any pm.set_data or change of prior since."
+)
 MAX_COEFFICIENTS = 500  # beyond this, matching them would take longer than LOO itself
 
 
-def posterior_mismatch(problem: Problem) -> str | None:
+def warn_of_mismatch(problem: Problem) -> None:
+    """Warn if the fit is plainly not of the model beside it, or of the settings within it."""
+    if problem.mismatch:
+        warn(MISMATCH.format(problem.mismatch))
+    elif problem.stored is not None and (sign := _posterior_mismatch(problem)):
+        warn(
+            f"The posterior does not seem to be that of the stored settings, "
+            f"{problem.description}: {sign}. The result is for those settings. To use the model "
+            "that was fitted, pass it: ul.loo(idata, pymc_model)."
+        )
+
+
+def _posterior_mismatch(problem: Problem) -> str | None:
     """A plain sign that the fit is not of the model stored with it, if there is one."""
     posterior = _arviz.group(problem.container, "posterior")
     sign = None if posterior is None else _coefficient_mismatch(problem, posterior)
@@ -30,9 +48,8 @@ def posterior_mismatch(problem: Problem) -> str | None:
         draws = in_order(log_likelihood(problem), problem)
     except ValueError:
         return sign
-    return (
-        sign if log_likelihood_mismatch(draws, solve(problem).mean_log_likelihood).any() else None
-    )
+    expected = solve(problem, partition(problem, None), Progress(False)).mean_log_likelihood()
+    return sign if log_likelihood_mismatch(draws, expected).any() else None
 
 
 def _coefficient_mismatch(problem: Problem, posterior: xr.Dataset) -> str | None:

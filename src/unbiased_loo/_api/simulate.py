@@ -101,7 +101,8 @@ def simulate(
     truth, rng = theory(model, distribution, n), np.random.default_rng(seed)
 
     ratios, bootstrap = np.empty((2, n_datasets)), np.empty((2, n_bootstrap))
-    with Progress("Simulating", n_datasets * (n + n_bootstrap)) as progress:
+    with Progress(label="Simulating", unit="draws") as progress:
+        progress.begin(n_datasets * (n + n_bootstrap))
         for block in _blocks(ratios, n):
             y = distribution.rvs(size=(block.shape[1], n), random_state=rng).astype(float)
             estimates = normal_mean.batch(y, model.sigma, model.prior_sd, model.prior_mean)

@@ -1,61 +1,150 @@
 """Run the maths on a problem, within the size limits, and put its failures into words."""
 
-from typing import NamedTuple
+import contextlib
+from collections.abc import Callable, Iterable
+from typing import Any, NamedTuple
 
-from .._feedback import Progress, listing, warn
+import numpy as np
+from scipy import sparse
+
+from .._feedback import Progress
 from .._input import checks
-from .._input.labels import names
+from .._input.groups import Partition
 from .._input.problem import Problem, as_gaussian
 from .._maths import Array
-from .._maths.integrators.lattice import TOLERANCE, DivergenceError
-from .._maths.scales import TYPICAL_NODES, Mixture, marginalise
-from .._maths.solvers.dense import Fit, ImproperError, fit
+from .._maths.gaussian import Gaussian
+from .._maths.integrators.protocol import DivergenceError, Integrals
+from .._maths.marginal import Marginal, integrator_for
+from .._maths.mixture import Mixture
+from .._maths.solvers.choose import check_proper, solvers_for
+from .._maths.solvers.folds import Folds
+from .._maths.solvers.protocol import ImproperError
+from .._maths.solvers.qr import Fit, fit
+
+NO_INTEGRAL = Integrals(np.empty(0), np.empty((1, 0)), np.zeros(1), np.ones(1))
 
 
 class Solution(NamedTuple):
-    """Pointwise terms, and the fit at the known scales or at estimates of the unknown ones."""
+    """Each fold's terms on the normal scale. What not every call needs is computed on demand."""
 
     log_loo: Array
     log_predictive: Array
-    mean_log_likelihood: Array
-    fit: Fit
-    error: float = 0.0
+    mean_log_likelihood: Callable[[], Array]
+    predictions: Callable[[], Iterable[tuple[Array, Array, Array]]]
+    plug_in: Callable[[], Gaussian]
+    scores: Callable[[], Array | None] = lambda: None
+    integration: str = "none"
+    integrals: Integrals = NO_INTEGRAL
+    fit: Fit | None = None
+
+    def doubt(self, folds: Partition) -> str | None:
+        """Why the integration cannot be trusted, if so."""
+        doubtful, error = self.integrals.doubtful, self.integrals.error
+        if not len(doubtful):
+            return None
+        where = folds.names(doubtful)
+        if self.integration == "lattice":
+            return (
+                f"The quadrature did not converge: the terms of {where} may be off by {error:.0e}. "
+                "A prior with a jump or a kink, or an extreme outlier, can cause this."
+            )
+        if self.integration == "draws":
+            return (
+                f"Pareto k is too high at {where}, even with the coefficients integrated out: "
+                "those terms cannot be trusted. Refit without each of them."
+            )
+        return (
+            f"The Sobol points do not cover the posterior without {where}: those terms, and mcse, "
+            "cannot be trusted. Several modes or very vague priors can cause this."
+        )
 
 
-def solve(problem: Problem) -> Solution:
-    """The exact terms of any supported model."""
-    y, model = problem.y, problem.model
+def solve(
+    problem: Problem, folds: Partition, progress: Progress, in_sample: bool = True
+) -> Solution:
+    """The terms of any supported model. Call it, and its functions, with NumPy's errors off."""
+    y, model, of_row = problem.y, problem.model, folds.of_row
+    rows = np.arange(problem.observations.size)
     try:
-        if isinstance(model, Mixture):
-            return _integrate(y, model)
-        gaussian = as_gaussian(model, len(y))
-        checks.limit_design(*gaussian.design.shape)
-        fitted = fit(y, gaussian)
+        if of_row is None or folds.like.size < len(rows):
+            return _solve(y, model, Folds(rows if of_row is None else of_row), progress, in_sample)
+        return _reordered(_solve(y, model, Folds(rows), progress, in_sample), of_row)
     except ImproperError as error:
+        alone = (
+            of_row[error.folds]
+            if of_row is not None and folds.like.size == len(rows)
+            else error.folds
+        )
         raise ValueError(
-            f"Without row(s) {listing(names(problem.observations, error.rows))}, the posterior is "
-            "improper or too wide to compute with: a coefficient with a flat prior depends on that "
-            "row alone. Give it a finite prior_sd, or drop the row."
+            f"Without {folds.names(alone)}, the posterior is improper or too wide to compute with: "
+            f"a coefficient with a flat prior depends on that {folds.unit} "
+            "alone. Give it a proper prior, such as a finite prior_sd, or drop those rows."
         ) from None
     except DivergenceError:
+        if not isinstance(model, Mixture) or not model.size:
+            raise ValueError(
+                "The covariance of the observations is singular to rounding, with all the data or "
+                "with one fold left out. Narrow the widest priors, or add noise or jitter."
+            ) from None
         raise ValueError(
-            "The posterior of the scales is improper, with all the data or with one observation "
+            "The posterior of the hyperparameters is improper, with all the data or with one fold "
             "left out, or too extreme to integrate. Either the model fits the data perfectly, or "
             "a flat prior on a scale meets too few observations. Give each scale a proper prior "
             "that is not extremely vague and keeps it from zero, such as a log-normal."
         ) from None
-    terms = fitted.residuals
-    return Solution(terms.log_loo(), terms.log_predictive(), terms.mean_log_likelihood(), fitted)
 
 
-def _integrate(y: Array, model: Mixture) -> Solution:
-    checks.limit_design(*model.base.design.shape)
-    checks.limit_work(model.work, "integrating over the scales")
-    with Progress("Integrating over the scales", TYPICAL_NODES[model.size]) as progress:
-        marginal = marginalise(y, model, progress.advance)
-    if not marginal.error < TOLERANCE:
-        warn(
-            f"The quadrature did not converge: pointwise terms may be off by {marginal.error:.0e}. "
-            "A prior with a jump or a kink, or an extreme outlier, can cause this."
+def _solve(y: Array, model: Any, folds: Folds, progress: Progress, in_sample: bool) -> Solution:
+    if not isinstance(model, Mixture):
+        known = as_gaussian(model, len(y))
+        if folds.count == len(y) and not sparse.issparse(known.design):
+            return _by_qr(y, known)
+        return _solve(y, Mixture.of(known), folds, progress, in_sample)._replace(
+            plug_in=lambda: known
         )
-    return Solution(*marginal[:3], fit(y, marginal.plug_in), marginal.error)
+
+    nodes, solvers = integrator_for(model)[2], solvers_for(y, model, folds)
+    costs = [(x.cost.cells, 1e-9 * x.cost.nanoseconds * nodes) for x in solvers]
+    feasible = [x for x, cost in zip(solvers, costs, strict=True) if checks.is_affordable(*cost)]
+    if not feasible:
+        checks.refuse_cost(*costs[0])
+    check_proper(model, folds)
+    # Solvers lose their digits in different corners, so where one fails another may not.
+    *first, last = [
+        x for x in feasible if x.cost.nanoseconds < max(20 * feasible[0].cost.nanoseconds, 1e6)
+    ]
+    for solver in first:
+        with contextlib.suppress(DivergenceError):
+            return _of(Marginal(model, folds, solver, progress, in_sample))
+    return _of(Marginal(model, folds, last, progress, in_sample))
+
+
+def _of(x: Marginal) -> Solution:
+    functions = x.mean_log_likelihood, x.predictions, x.plug_in, x.scores
+    return Solution(x.log_loo, x.log_predictive, *functions, x.integration, x.integrals)
+
+
+def _by_qr(y: Array, model: Gaussian) -> Solution:
+    checks.limit_design(*model.design.shape)
+    fitted = fit(y, model)
+    rows = fitted.residuals
+
+    def predictions() -> list[tuple[Array, Array, Array]]:
+        residual, variance = rows.prediction()
+        return [(np.ones((1, len(y))), residual[None], variance[None])]
+
+    terms = rows.log_loo(), rows.log_predictive()
+    return Solution(*terms, rows.mean_log_likelihood, predictions, lambda: model, fit=fitted)
+
+
+def _reordered(rows: Solution, fold: np.ndarray) -> Solution:
+    """The solution for groups of one row each."""
+    order, found = np.argsort(fold), rows.integrals
+    k = None if found.pareto_k is None else found.pareto_k[order]
+    return rows._replace(
+        log_loo=rows.log_loo[order],
+        log_predictive=rows.log_predictive[order],
+        mean_log_likelihood=lambda: rows.mean_log_likelihood()[order],
+        scores=lambda: None if (scores := rows.scores()) is None else scores[order],
+        integrals=found._replace(doubtful=fold[found.doubtful], pareto_k=k),
+    )

@@ -28,19 +28,19 @@ def log_likelihood(problem: Problem) -> xr.DataArray:
     if not set(SAMPLE_DIMS) <= set(array.dims):
         raise ValueError(f"log_likelihood must have the dims chain and draw, got {array.dims}.")
     array = array.transpose(*SAMPLE_DIMS, ...)
-    if array[0, 0].size != problem.y.size:
+    if array[0, 0].size != problem.units.size:
         raise ValueError(
-            f"Expected a log-likelihood term for each of the {problem.y.size} observations, got "
-            f"{array[0, 0].size}: it is a joint one, or of other data. A multivariate likelihood "
-            f"gives a joint one; write it as pm.Normal. {ADD_ONE}"
+            f"Expected a log-likelihood term for each of the {problem.units.size} observations, "
+            f"got {array[0, 0].size}: it is a joint one, or of other data. A single MvNormal "
+            f"vector gives a joint one, which PSIS cannot split; ul.loo can. {ADD_ONE}"
         )
     return array
 
 
 def in_order(array: xr.DataArray, problem: Problem) -> Array:
-    """The values as (chain, draw, observation), in the order of ``problem.y``."""
+    """The values as (chain, draw, observation), in the order of ``problem.units``."""
     first = array.isel(chain=0, draw=0, drop=True)
-    order = row_order(first, problem.observations, "log_likelihood", doubtful=False)
+    order = row_order(first, problem.units, "log_likelihood", doubtful=False)
     values = array.values.reshape(*array.shape[:2], -1)[..., order].astype(float, copy=False)
     if not np.isfinite(values).all():
         raise ValueError("log_likelihood must be finite, but holds NaN or inf. Check the fit.")
@@ -55,10 +55,13 @@ def beyond_chance(error: Array, mcse: Array, effective_draws: Array) -> np.ndarr
     return np.abs(error) > limit * mcse + 1e-5
 
 
-def log_likelihood_mismatch(draws: Array, expected: Array) -> np.ndarray:
-    """Where the mean of the draws is not the exact one.
+def log_likelihood_mismatch(
+    draws: Array, expected: Array, allowed: Array | float = 0.0
+) -> np.ndarray:
+    """Where the mean of the draws is not the expected one, which may be off by ``allowed``.
 
     A plain mean has no importance weights, so this holds up where PSIS fails.
     """
-    error, mcse = draws.mean(axis=(0, 1)) - expected, _arviz.mcse_of_mean(draws)
+    error = np.maximum(np.abs(draws.mean(axis=(0, 1)) - expected) - allowed, 0)
+    mcse = _arviz.mcse_of_mean(draws)
     return beyond_chance(error, mcse, draws.var(axis=(0, 1)) / mcse**2)

@@ -52,6 +52,8 @@ def choose(names: list[Any], var_name: Any, where: str) -> Any:
     """The name of the variable to use."""
     if var_name is None and len(names) == 1:
         return names[0]
+    if var_name not in names and f"{var_name}_observed" in names:  # PyMC imputes the rest
+        return f"{var_name}_observed"
     if var_name not in names:
         problem = "has several variables" if var_name is None else f"has no {var_name!r}"
         raise ValueError(f"{where} {problem}. Pass one of {listing(names, 20)} as var_name.")

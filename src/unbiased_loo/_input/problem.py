@@ -1,6 +1,7 @@
 """Bind a model to its observations."""
 
 import sys
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
@@ -9,7 +10,7 @@ import xarray as xr
 
 from .._maths import Array
 from .._maths.gaussian import Gaussian
-from .._maths.scales import Mixture, with_noise_prior
+from .._maths.mixture import Mixture, with_noise_prior
 from .labels import by_row, labelled, rows_of
 from .models import LinearModel, NormalMean, is_distribution
 from .observations import is_container, open_if_path, read_observations
@@ -26,11 +27,31 @@ class Problem:
     default_labels: bool  # whether labels that count from 0 may be PyMC's or ArviZ's defaults
     container: Any = None  # the InferenceData or DataTree, if the data came in one
     stored: NormalMean | LinearModel | None = None  # the model, if read from constant_data
+    response: Array | None = None  # `y`, if a graph gave it
+    log: bool = False  # whether `y` has the logs of the observations
+    vectors: bool = False  # whether the last axis makes up one observation
+    present: xr.DataArray | None = None  # which of all the rows are observed, if some are missing
+    named: Callable[[], dict[Any, Any]] = dict  # the model's own data, by name
+    mismatch: str | None = None  # what differs between the model and the fit beside it
 
     @property
     def y(self) -> Array:
-        """The observations as a vector."""
-        return self.observations.values.reshape(-1)
+        """The flattened observations on their normal scale, then those of any other variable."""
+        return self.observations.values.reshape(-1) if self.response is None else self.response
+
+    @property
+    def units(self) -> xr.DataArray:
+        """An element for each observation, with its labels."""
+        return (
+            self.observations[..., 0].drop_vars([self.observations.dims[-1]], errors="ignore")
+            if self.vectors
+            else self.observations
+        )
+
+    @property
+    def is_plain(self) -> bool:
+        """Whether each row of the model is one observation, on its own scale."""
+        return not (self.log or self.vectors) and len(self.y) == self.observations.size
 
     def rows(self, value: Any, name: str, columns: bool = False) -> Array:
         """A value given per observation, in the order of `y`."""
@@ -43,7 +64,7 @@ def is_graph(value: Any) -> bool:
     return any(library and isinstance(value, library.Model) for library in libraries)
 
 
-def read(data: Any, model: Any, var_name: str | None) -> Problem:
+def read(data: Any, model: Any, var_name: str | None, predict: bool = False) -> Problem:
     """The problem that the arguments of ``loo`` describe."""
     if is_graph(data):
         if model is not None:
@@ -57,7 +78,7 @@ def read(data: Any, model: Any, var_name: str | None) -> Problem:
     if is_graph(model):
         from .pymc import read_graph
 
-        return Problem(*read_graph(model, data, var_name), True, container)
+        return read_graph(model, data, var_name, predict)
     if not isinstance(model, NormalMean | LinearModel | None):
         raise TypeError(
             "model must be a ul.NormalMean, a ul.LinearModel, a pymc.Model, a bambi.Model or None, "

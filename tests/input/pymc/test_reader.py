@@ -285,72 +285,35 @@ def tau():
     return pm.HalfNormal("tau")
 
 
-def lkj():
-    chol, _, _ = pm.LKJCholeskyCov("chol", n=2, eta=2, sd_dist=pm.HalfNormal.dist(shape=2))
-    return (pm.MvNormal("u", np.zeros(2), chol=chol, shape=(3, 2))[group] * X).sum(axis=1)
-
-
-def kernel():
-    cov = pt.exp(-(np.subtract.outer(x, x) ** 2) / tau()) + np.eye(N)
-    return pm.MvNormal("f", np.zeros(N), cov)
-
-
 ORDERED = {"transform": pm.distributions.transforms.ordered, "shape": 2}
 UNSUPPORTED_MEANS = {
-    "abs": (lambda: abs(b()) * x, "'b'.*not affine"),
-    "clip": (lambda: pt.clip(b(), -99, 99) * x, "'b'.*not affine"),
-    "switch": (lambda: (lambda c: pt.switch(c > -99, c, 0) * x)(b()), "'b'.*not affine"),
-    "square": (lambda: b() ** 2 * x, "'b'.*not affine"),
-    "product": (lambda: pm.Normal("a") * b() * x, "'a', 'b'.*not affine"),
-    "quotient": (lambda: x / b(), "'b'.*not affine"),
-    "rounded": (lambda: b().astype("int64") * x, "'b'.*not affine"),
-    "cumprod": (lambda: X @ pt.cumprod(vector()), "'beta'.*not affine"),
-    "log_link": (lambda: pt.exp(line(*coefficients())), "'a', 'b'.*not affine"),
-    "exp_of_one": (lambda: pt.exp(b()) * x, "'b'.*moves the mean"),
-    "bent_prior": (lambda: pm.Normal("a", pt.tanh(b()), 1), "'b'.*not affine"),
-    "positive": (lambda: pm.HalfNormal("b") * x, "'b'.*constrained"),
-    "bounded": (lambda: pm.Uniform("b", -1, 1) * x, "'b'.*constrained"),
-    "truncated": (lambda: pm.TruncatedNormal("b", 0, 1, lower=0) * x, "'b'.*constrained"),
-    "log_transform": (
-        lambda: pm.Normal("b", transform=pm.distributions.transforms.log) * x,
-        "'b'.*constrained",
-    ),
-    "ordered": (lambda: X @ pm.Normal("b", **ORDERED), "'b'.*constrained"),
-    "zero_sum": (lambda: pm.ZeroSumNormal("b", shape=3)[group], "'b'.*constrained"),
-    "laplace": (lambda: pm.Laplace("b", 0, 1) * x, "'b'.*Laplace"),
-    "discrete": (lambda: pm.Bernoulli("k", 0.5) * b() * x, "'k'.*continuous"),
+    "discrete": (lambda: pm.Bernoulli("k", 0.5) * b() * x, "'k'.*discrete"),
     "stray_draw": (lambda: b() * x + pm.Normal.dist(), r"'y'.*\.dist"),
     "stray_in_prior": (lambda: pm.Normal("b", pm.Normal.dist()), r"'b'.*\.dist"),
     "stray_in_scale": (
         lambda: pm.Normal("b", 0, pm.HalfNormal("t", pm.HalfNormal.dist())),
         r"'t'.*\.dist",
     ),
+    "stray_in_walk": (
+        lambda: pm.GaussianRandomWalk("f", pm.Normal.dist(), init_dist=pm.Normal.dist(), shape=N),
+        r"'f'.*\.dist",
+    ),
     "minibatch": (lambda: b() * pm.Minibatch(x, batch_size=N), "'y'.*Minibatch"),
     "potential": (with_extra(lambda a: pm.Potential("push", -(a**2))), "'push'.*Potential"),
-    "shared": (with_extra(lambda a: pm.Normal("z", a, observed=w)), "'z'.*shares parameters"),
-    "ordered_child": (with_extra(lambda a: pm.Normal("c", [a, 0], **ORDERED)), "'c'.*Potential"),
-    "correlated": (lkj, "'chol'.*correlated"),
-    "kernel": (kernel, "'tau'.*correlated"),
-    "slow_decay": (
-        lambda: pm.Normal("a") * pt.exp(-1e9 * group / pm.HalfFlat("life")),
-        "'life'.*correlated",
+    "shared": (
+        with_extra(lambda a: pm.Poisson("z", pt.exp(a), observed=[1, 2])),
+        "'z'.*shares parameters with 'y', and its likelihood is Poisson",
     ),
     "zero_sd": (lambda: pm.Normal("b", 0, 0) * x, "invalid sd"),
-    "four_scales": (
-        lambda: pm.Normal("u", 0, pm.HalfNormal("sds", shape=4))[group],
-        "'sds'.*4 unknown",
-    ),
-    "scale_as_mean": (lambda: pm.Normal("a", tau(), 1), "'tau'.*moves the mean"),
-    "hidden_window": (lambda: b() + pt.switch(abs(tau() - 7) < 0.01, x, 0), "'tau'.*not smooth"),
-    "scaled_flat": (lambda: pm.Flat("a") * tau(), "'a'.*flat prior"),
-    "scale_from_coefficient": (
-        lambda: pm.Normal("a", 0, pm.LogNormal("t", b())),
-        "'b', 't'.*depends",
-    ),
-    "normal_as_sd": (lambda: pm.Normal("a", 0, b()), "'b'.*sd of 'a'"),
+    "scaled_flat": (lambda: pm.Flat("a") * tau(), "improper"),
+    "mixture": (lambda: pm.NormalMixture("b", [0.5, 0.5], 0, [0.01, 3]) * x, "'b'.*mixture"),
     "censored_scale": (
         lambda: pm.Normal("a", 0, pm.Censored("t", pm.Gamma.dist(2, 1), 1, None)),
         "'t'.*point mass",
+    ),
+    "many": (
+        lambda: pm.Normal("u", 0, pm.HalfNormal("sds", shape=20))[group],
+        "20 hyperparameters, in 'sds'.*Pass the fit too",
     ),
 }
 
@@ -365,13 +328,11 @@ def test_an_unsupported_mean_is_refused_with_the_variable_and_the_reason(name):
 
 UNSUPPORTED_LIKELIHOODS = {
     "StudentT": lambda mu: pm.StudentT("y", nu=4, mu=mu, observed=y),
-    "LogNormal": lambda mu: pm.LogNormal("y", mu, observed=abs(y)),
     "Bernoulli": lambda mu: pm.Bernoulli("y", logit_p=mu, observed=y > 0),
-    "MvNormal": lambda mu: pm.MvNormal("y", mu, np.eye(N), observed=y),
     "Truncated": lambda mu: pm.TruncatedNormal("y", mu, lower=-9, observed=y),
     "Censored": lambda mu: pm.Censored("y", pm.Normal.dist(mu), -9, 9, observed=y),
+    "Mixture": lambda mu: pm.NormalMixture("y", [0.5, 0.5], mu[:, None], [1, 3], observed=y),
     "total_size": lambda mu: pm.Normal("y", mu, observed=y, total_size=100),
-    "sd of 'y'": lambda mu: pm.Normal("y", mu, abs(mu), observed=y),
 }
 
 
@@ -379,14 +340,27 @@ UNSUPPORTED_LIKELIHOODS = {
 def test_an_unsupported_likelihood_is_refused(reason):
     with pm.Model() as model:
         UNSUPPORTED_LIKELIHOODS[reason](b() * x)
-    with pytest.raises(ValueError, match=f"'[yb]'.*{reason}"):
+    with pytest.raises(ValueError, match=f"'y'.*{reason}"):
+        ul.loo(model)
+
+
+def test_a_prior_from_pymc_dims_is_refused():
+    pmd = pytest.importorskip("pymc.dims")
+    with pm.Model(coords={"term": ["one", "x"]}) as model:
+        pm.Normal("y", X @ pmd.Normal("beta", dims="term").values, observed=y)
+    with pytest.raises(ValueError, match=r"'beta'.*pymc\.dims"):
         ul.loo(model)
 
 
 def test_the_models_own_density_has_the_last_word(monkeypatch):
-    from unbiased_loo._input.pymc import affine
+    from unbiased_loo._input.pymc import ops
 
-    monkeypatch.setitem(affine.JOINTLY_AFFINE, "Abs", None)
+    right = ops._elementwise
+
+    def wrong(tape, variable, values):  # it takes abs for linear
+        return values[0] if "Abs" in str(variable.owner.op) else right(tape, variable, values)
+
+    monkeypatch.setattr(ops, "_elementwise", wrong)
     with pytest.raises(ValueError, match=r"'y'.*log density"):
         ul.loo(build(lambda: X @ abs(pm.Normal("beta", shape=2))))
 
@@ -442,5 +416,5 @@ def test_a_models_default_labels_never_reorder_an_argument():
 
 
 def test_a_mean_of_another_shape_is_an_error():
-    with pytest.raises(ValueError, match=r"mean of 'y' has shape.*column vector"):
+    with pytest.raises(ValueError, match=r"'y'.*mean or sd has shape.*column vector"):
         ul.loo(build(SAME_LINE["sum"], observed=y[:, None]))

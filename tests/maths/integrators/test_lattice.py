@@ -8,7 +8,6 @@ from scipy import special, stats
 
 import oracles
 import unbiased_loo as ul
-from unbiased_loo import _feedback
 
 y = np.random.default_rng(4).normal(size=10)
 HALF_NORMAL = ul.NormalMean(sigma=stats.halfnorm(scale=3), prior_sd=2)
@@ -136,12 +135,3 @@ def test_a_perfect_fit_needs_a_prior_that_keeps_sigma_from_zero(data):
     prior = stats.lognorm(0.5)
     result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=2))
     assert_allclose(result.elpd_i, on_a_grid(np.array(data), prior, 2), rtol=0, atol=1e-6)
-
-
-def test_only_a_long_run_shows_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(_feedback, "PATIENCE", np.inf)
-    ul.loo(y, HALF_NORMAL)
-    assert capsys.readouterr().err == ""
-    monkeypatch.setattr(_feedback, "PATIENCE", 0)
-    ul.loo(y, HALF_NORMAL)
-    assert capsys.readouterr().err.endswith("100%\n")

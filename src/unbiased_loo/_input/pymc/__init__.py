@@ -1,108 +1,119 @@
 """Read a PyMC or Bambi model. Only this package knows PyTensor."""
 
-import copy
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
-import pandas as pd
 import pymc as pm
-import xarray as xr
 
 from ... import _arviz
-from ..._feedback import listing, warn
+from ..._feedback import listing
+from ..._maths import Array
 from ..._maths.gaussian import Gaussian
-from ..._maths.scales import Mixture
+from ..._maths.integrators import sobol
+from ..._maths.mixture import Mixture
 from .. import checks
-from ..observations import choose, is_container, read_observations
-from ..settings import VERSION_ATTR
-from .affine import upstream
+from ..observations import choose, is_container
+from ..problem import Problem
+from . import bambi
+from .agreement import Agreement, agreement
 from .confirm import confirm
-from .factors import mixture
-from .latent import Latent
-from .linearise import Linearised
-from .program import value_of
-from .structure import analyse
+from .evaluate import ShapeError
+from .graph import kind
+from .latent import rewrite
+from .likelihood import Reading, assemble
+from .observed import labelled_rows, matching, named_data
+from .posterior import Posterior
+from .structure import ROWS, Structure, analyse
 
 
-def read_graph(
-    given: Any, data: Any, var_name: str | None
-) -> tuple[xr.DataArray, Gaussian | Mixture, str]:
-    """The observations, the model and a description of it. ``data`` may be None."""
-    model = given if isinstance(given, pm.Model) else _backend(given)
-    if not model.observed_RVs:
+def read_graph(given: Any, data: Any, var_name: str | None, predict: bool) -> Problem:
+    """The problem of a model and its data, which may be None."""
+    built = given if isinstance(given, pm.Model) else bambi.built(given)
+    model = given if isinstance(given, pm.Model) else built.backend.model
+    names = list(dict.fromkeys(rv.name for rv in model.observed_RVs))
+    if not names:
         raise ValueError(
             "Expected a model with an observed variable, but it has none. Pass observed=."
         )
-    name = choose([rv.name for rv in model.observed_RVs], var_name, "The model")
-    structure = analyse(model, model[name])
-    observations = _observations(model, name)
-    if data is not None:
-        observations = _matching(observations, data)
-        _check_predictors(model, structure.observed, data)
+    scored = model[choose(names, var_name, "The model")]
+    structure, container = analyse(model, scored), data if is_container(data) else None
+    observations, present = labelled_rows(model, scored)
+    vectors = kind(scored) not in ROWS and observations.ndim > 1
+    finish = partial(assemble, observed=structure.observed, jointly=predict or not vectors)
 
+    posterior = None
     with np.errstate(all="ignore"):  # probes reach values that overflow
-        latent = Latent(model, structure)
-        linearised = Linearised(latent, observations.shape)
-        form = mixture(linearised) if structure.scales else linearised.base
-        confirm(model, latent, observations.values.ravel(), form)
-    unknown = f"unknown {listing([rv.name for rv in structure.scales])}"
-    description = (
-        f"the {'PyMC' if given is model else 'Bambi'} model of {name!r}, with "
-        f"{len(latent.coefficient_names)} coefficient(s) and "
-        f"{unknown if structure.scales else 'known scales'}"
-    )
-    return observations, form, description
+        try:
+            reading = rewrite(model, structure.free, False, finish, sobol.MAX_SIZE)
+        except ShapeError as error:
+            raise ValueError(
+                f"The model of {scored.name!r} does not fit together: {error}. If pm.set_data gave "
+                "it rows to predict, set the data back. Else check for a column vector."
+            ) from None
+        if container is not None and (draws := _arviz.group(container, "posterior")) is not None:
+            posterior = Posterior(
+                model, draws if model is given else bambi.as_sampled(built, draws)
+            )
+        found = agreement(model, container, posterior) if container is not None else Agreement()
+        if data is not None:
+            observations = matching(observations, data, present is not None, found.confirmed)
+        if reading is None:
+            reading = rewrite(model, structure.free, True, finish, None)
+            assert reading is not None
+            nodes = _nodes(reading, posterior, found)
+            reading = reading._replace(model=replace(reading.model, draws=nodes))
+        confirm(reading, structure)
+        form = _simplest(reading.model)
 
-
-def _backend(bambi_model: Any) -> Any:
-    if bambi_model.backend is None:
-        bambi_model = copy.copy(bambi_model)  # building would change the user's model
-        bambi_model.build()
-    return bambi_model.backend.model
-
-
-def _observations(model: Any, name: str) -> xr.DataArray:
-    values = value_of(model.rvs_to_values[model[name]])
-    named = model.named_vars_to_dims.get(name) or ()
-    named = named if len(named) == np.ndim(values) else [None] * np.ndim(values)
-    dims = [dim or f"{name}_dim_{i}" for i, dim in enumerate(named)]
-    coords = {}
-    for dim, size in zip(dims, np.shape(values), strict=True):
-        labels = model.coords.get(dim)
-        fits = labels is not None and len(labels) == size
-        coords[dim] = pd.Index(labels, tupleize_cols=False) if fits else np.arange(size)
-    return read_observations(xr.DataArray(values, coords, dims, name), None)
-
-
-def _matching(own: xr.DataArray, data: Any) -> xr.DataArray:
-    """The observations in the data, which must be the model's own."""
-    several = is_container(data) or isinstance(data, xr.Dataset | pd.DataFrame | dict)
-    given = read_observations(data, str(own.name) if several else None)
-    if given.shape != own.shape:
-        problem = f"have shape {given.shape} and the model's {own.shape}"
-    elif (differ := ~np.isclose(given.values, own.values, rtol=1e-15, atol=0)).any():
-        problem = f"differ at position(s) {checks.positions(differ)}"
-    else:
-        return given if given.coords else own
-    raise ValueError(
-        f"Expected the data to be the model's observations of {own.name!r}, but they {problem}. "
-        "Pass the model that was fitted, and undo any pm.set_data since; or pass the model alone."
+    return Problem(
+        observations,
+        form,
+        _describe("PyMC" if model is given else "Bambi", structure, reading),
+        default_labels=True,
+        container=container,
+        response=reading.y,
+        log=kind(scored) == "LogNormal",
+        vectors=vectors,
+        present=present,
+        named=lambda: named_data(model) | ({} if model is given else bambi.columns(built)),
+        mismatch=found.difference,
     )
 
 
-def _check_predictors(model: Any, observed: Any, data: Any) -> None:
-    constants = _arviz.group(data, "constant_data") if is_container(data) else None
-    if constants is None:
-        return
-    changed = [
-        variable.name
-        for variable in set(upstream([observed])).intersection(model.data_vars)
-        if variable.name in constants
-        and VERSION_ATTR not in constants[variable.name].attrs
-        and not np.array_equal(value_of(variable), constants[variable.name])
-    ]
-    if changed:
-        warn(
-            f"The model's {listing(sorted(changed))} changed since this fit was made. The result "
-            "is for the model as it is now; undo pm.set_data to get that of the fit."
-        )
+def _nodes(reading: Reading, posterior: Posterior | None, found: Agreement) -> Array:
+    """The fit's draws of the hyperparameters, as (chain, draw, hyperparameter)."""
+    variables = list(dict.fromkeys(reading.latent.hyperparameters))
+    names = [rv.name for rv in variables]
+    problem = (
+        f"This model has {reading.model.size} hyperparameters, in {listing(names)}. Above "
+        f"{sobol.MAX_SIZE}, they are taken from a fit's draws"
+    )
+    if posterior is None:
+        raise ValueError(f"{problem}. Pass the fit too: ul.loo(idata, model).")
+    if absent := [rv.name for rv in variables if rv not in posterior.values]:
+        raise ValueError(f"{problem}, but the fit lacks {listing(absent)}. Sample and keep them.")
+    if found.difference:
+        raise ValueError(f"{problem}, but the fit is not of this model: {found.difference}.")
+    nodes = np.concatenate([posterior.flat(rv) for rv in variables], axis=-1)
+    if nodes[..., 0].size < 100:
+        raise ValueError(f"{problem}, but it has only {nodes[..., 0].size}. Sample at least 100.")
+    return nodes
+
+
+def _simplest(model: Mixture) -> Gaussian | Mixture:
+    """A model with nothing unknown is a `Gaussian`, which is dense if it can be."""
+    if model.size or model.correlated:
+        return model
+    dense = checks.fits_densely(len(model.mean), len(model.flat))
+    return model.given(model.at(np.empty((1, 0))), dense)
+
+
+def _describe(library: str, structure: Structure, reading: Reading) -> str:
+    unknown = [rv.name for rv in dict.fromkeys(reading.latent.hyperparameters)]
+    return (
+        f"the {library} model of {structure.observed[0].name!r}, with "
+        f"{len(reading.model.flat)} coefficient(s) and "
+        f"{f'unknown {listing(unknown)}' if unknown else 'known scales'}"
+    )

@@ -5,44 +5,90 @@ from typing import Any
 import numpy as np
 
 from ..._maths import LOG_2PI, Array
-from ..._maths.gaussian import Gaussian
-from ..._maths.scales import Factors, Mixture
-from .latent import Latent, T, U
-from .linearise import ORIGIN
-from .program import Program, Step
-from .structure import refuse
+from .evaluate import Evaluator, StrayDrawError
+from .forms import Form
+from .graph import kind, refuse
+from .hyperparameters import log_density
+from .latent import STRAY
+from .likelihood import Reading
+from .observed import observed_values
+from .structure import Structure
 
 
-def confirm(model: Any, latent: Latent, y: Array, form: Gaussian | Mixture) -> None:
+def confirm(reading: Reading, structure: Structure) -> None:
     """Refuse the model unless its likelihood and its coefficients' priors are the form's."""
-    structure = latent.structure
-    # The model's density takes each variable on its transformed scale, if it has one.
-    rules = dict(latent.rules)
-    for rv in [*structure.coefficients, *structure.scales]:
-        source = latent.free[rv] if model.rvs_to_transforms[rv] else rv
-        rules[model.rvs_to_values[rv]] = Step(np.asarray, [source])
-    terms = model.logp([structure.observed, *structure.coefficients], sum=False)
-    density = Program.of(terms, (U, T), rules)
+    latent, rng = reading.latent, np.random.default_rng(0)
+    node = _valid_node(reading, structure, rng)
+    count = latent.tape.count
+    factors = latent.tape.compile([Form.symbols((count,), factor=np.arange(count))])(node)[0][0]
+    forms = {rv: Form.of(latent.values[rv]) for rv in structure.free}
+    owners = np.array([id(rv) for rv in latent.owners], int)
 
-    base, rng = form.base if isinstance(form, Mixture) else form, np.random.default_rng(0)
-    names = latent.coefficient_names
-    for _ in range(2):
-        t, u = ORIGIN + rng.normal(size=len(latent.scale_names)), rng.normal(size=len(base.root))
-        one = np.ones((1, 1))
-        factors = form.factors(t[None]) if isinstance(form, Mixture) else Factors(one, one, one)
-        at_t = density.given({T: t})
-        likelihood, *priors = at_t({U: u[: len(names)]})
+    # A zero-sum variable has a coefficient too many, so each u is taken from its map's row space.
+    u = np.zeros(len(owners))
+    for rv, form in forms.items():
+        own = form.where(np.append(owners, 0)[form.coefficient] == id(rv))
+        weights = own.value * factors[own.factor] * rng.normal(size=form.size)[own.row]
+        part = np.bincount(own.coefficient, weights, len(u))
+        if len(weights) and part.any():
+            u += part / np.sqrt(np.mean(part[owners == id(rv)] ** 2))
 
-        sigma, effects = base.sigma * factors.noise[0], factors.spread[0] * u
-        z = (y - base.mean - base.design @ effects) / sigma
-        size = (np.abs(y) + np.abs(base.mean) + np.abs(base.design) @ np.abs(effects)) / sigma
-        gap = np.ravel(likelihood) + 0.5 * (LOG_2PI + z**2) + np.log(sigma)
-        if not (np.abs(gap) <= 1e-6 * (1 + z**2) + 1e-12 * size * (np.abs(z) + 1e-12 * size)).all():
-            refuse([structure.observed], "its log density is not what its graph suggests")
+    data = observed_values(latent.model)
+    evaluate = Evaluator(data | {rv: form.at(factors, u) for rv, form in forms.items()})
 
-        # From 0 to u, a standard normal's log density falls by u²/2.
-        _, *peaks = at_t({U: np.zeros(len(names))})
-        for rv, prior, peak in zip(structure.coefficients, priors, peaks, strict=True):
-            own = [j for j, name in enumerate(names) if name is rv and not base.flat[j]]
-            if not np.isclose(np.sum(peak - prior), 0.5 * np.sum(u[own] ** 2), 1e-4, 1e-4):
-                refuse([rv], "its prior is invalid, or is not what its graph suggests")
+    def density(rv: Any, value: Array) -> float:
+        try:
+            return float(np.sum(log_density(evaluate, rv, value)))
+        except StrayDrawError:
+            refuse([rv], STRAY)
+
+    theirs = sum(density(rv, data[rv]) for rv in structure.observed)
+    theirs += sum(np.log(data[rv]).sum() for rv in structure.observed if kind(rv) == "LogNormal")
+    ours, rounding = _log_likelihood(reading, node, u[reading.columns])
+    if not abs(theirs - ours) <= rounding:
+        refuse(structure.observed, "its log density is not what its graph suggests")
+
+    # From 0 to u, a standard normal's log density falls by u²/2.
+    for rv in set(latent.owners) & forms.keys() - set(latent.hyperparameters):
+        own = owners == id(rv)
+        fall = density(rv, forms[rv].at(factors, u * ~own)) - density(rv, evaluate.values[rv])
+        if not np.isclose(fall, 0.5 * np.sum(u[own & ~np.array(latent.flat)] ** 2), 1e-3, 1e-3):
+            refuse([rv], "its prior is invalid, or is not what its graph suggests")
+
+
+def _valid_node(reading: Reading, structure: Structure, rng: np.random.Generator) -> Array:
+    """A node that is nothing special, and at which every part of the model is defined."""
+    model = reading.model
+    if model.draws is not None:
+        return model.draws[0, -1:]
+    for count, spread in ((1, 0.1), (8, 0.5), (64, 1.0), (64, 3.0)):
+        nodes = spread * rng.normal(size=(count, model.size))
+        at = model.at(nodes)
+        valid = np.isfinite(np.column_stack([at.log_prior, at.factors, np.log(at.sds)])).all(axis=1)
+        if valid.any():
+            return nodes[[valid.argmax()]]
+    refuse(
+        reading.latent.hyperparameters or structure.observed,
+        "no value was found at which the priors are valid and every sd is positive",
+    )
+
+
+def _log_likelihood(reading: Reading, node: Array, u: Array) -> tuple[float, float]:
+    """The form's log-likelihood, and how far rounding can take it."""
+    model, at = reading.model, reading.model.at(node)
+    effects, sigma = (
+        at.factors[0, model.factor] * np.append(u, 1)[model.coefficient],
+        model.sigma * at.sds[0, model.noise],
+    )
+    z = (reading.y - model.mean - model.design @ effects) / sigma
+    size = (np.abs(reading.y) + np.abs(model.mean) + abs(model.design) @ np.abs(effects)) / sigma
+    if at.covariance is not None:
+        try:
+            roots = np.linalg.cholesky(at.covariance[0])
+        except np.linalg.LinAlgError:
+            refuse(reading.latent.model.observed_RVs[:1], "its covariance is not positive definite")
+        own = slice(0, roots[..., 0].size)
+        z[own] = np.linalg.solve(roots, z[own].reshape(len(roots), -1, 1)).ravel()
+        sigma[own] = np.diagonal(roots, axis1=1, axis2=2).ravel()
+    rounding = 1e-6 * (1 + z**2) + 1e-12 * size * (np.abs(z) + 1e-12 * size)
+    return float(np.sum(-0.5 * (LOG_2PI + z**2) - np.log(sigma))), float(rounding.sum())

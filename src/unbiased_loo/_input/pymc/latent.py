@@ -1,130 +1,213 @@
-"""Rewrite a model in two vectors: standard normal or flat u, and unconstrained scales t.
+"""Rewrite a model's variables in standard normal or flat coefficients u, and hyperparameters θ.
 
-Each coefficient becomes mean + sd · u, so centred and non-centred forms come out the same. Each
-scale has t = 0 near its prior's mode.
+A Gaussian variable becomes mean + root @ u, so centred and non-centred forms come out the same.
+Whichever u then turns out to enter non-linearly is made a hyperparameter, and the rewriting starts
+again. So no more are fixed than must be.
 """
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable
+from typing import Any, TypeVar
 
 import numpy as np
-import pymc as pm
+from pytensor.compile.builders import OpFromGraph
+from scipy import special
 
 from ..._maths import Array
-from .program import Program, Step
-from .structure import Structure, kind, parameters, refuse, refuse_draws
+from ..._maths.mixture import MEAN
+from .. import checks
+from . import algebra
+from .evaluate import Evaluator, StrayDrawError
+from .forms import Form, add
+from .graph import inlined, kind, parameters, refuse, upstream
+from .hyperparameters import hyperparameter
+from .observed import observed_values
+from .tape import NonlinearError, fixed
 
-U, T = "u", "t"  # the unknowns of every program here
-MAX_SCALES = 3
-CANDIDATES = np.arange(-60.0, 61.0, 2.0)  # for the mode of an unconstrained scale
+T = TypeVar("T")
+STRAY = "it depends on a Minibatch, or on random draws such as a .dist()"
+COMPOSED = ("ZeroSumNormal", "RandomWalk", "KroneckerNormal")  # of others, in a graph of their own
+ZERO_SUM = "ZeroSumNormal", "ZeroSumTransform"  # the one transform that constrains nothing more
+HEAVY = ("Laplace", "StudentT", "Cauchy")  # normal, given a variance with a gamma distribution
 
 
-class Latent:
-    """The definitions of the model's variables in terms of u and t."""
+class NotGaussianError(Exception):
+    """The variable is drawn from another distribution."""
 
-    def __init__(self, model: Any, structure: Structure) -> None:
-        self.structure = structure
-        self.rules: dict[Any, Step] = {}
-        self.free: dict[Any, Any] = {}  # each scale's part of t, as a variable
-        self.log_priors: list[list[Any]] = []  # for each scale, the terms of the density of its t
-        self.scale_names: list[Any] = []  # the variable behind each element of t
-        self.coefficient_names: list[Any] = []  # and of u
-        for rv in model.free_RVs:
-            if rv in structure.scales:
-                self._add_scale(rv, model.free_RVs)
-            elif rv in structure.coefficients:
-                self._add_coefficient(rv)
-        if len(self.scale_names) > MAX_SCALES:
-            refuse(structure.scales, f"together they are {len(self.scale_names)} unknown scales")
 
-    def program(self, outputs: Sequence[Any]) -> Program:
-        """The outputs as functions of u and t."""
-        return Program.of(outputs, (U, T), self.rules)
+class Latent(Evaluator):
+    """One attempt. ``fixed`` has the variables in θ, with the elements if they are not all."""
 
-    def axes_of(self, *outputs: Any) -> np.ndarray:
-        """Which elements of t the outputs may depend on."""
-        steps = self.program(outputs).steps
-        return np.array([self.free[rv] in steps for rv in self.scale_names])
+    def __init__(self, model: Any, fixed: dict[Any, Any], natural: bool) -> None:
+        super().__init__(observed_values(model))
+        self.model, self.fixed, self.natural = model, fixed, natural
+        self.owners: list[Any] = []  # the variable behind each coefficient
+        self.flat: list[bool] = []  # whether each is flat
+        self.hyperparameters: list[Any] = []  # the variable behind each element of θ
+        self.log_priors: list[Form] = []  # the terms of θ's log density
+        self.sds: list[Form] = []  # where one is negative, the density is 0
+        self._current: Any = None
+        self._composing = False
 
-    def _somewhere(self, outputs: Sequence[Any], t: float = 0.0) -> list[Any]:
-        u = np.zeros(len(self.coefficient_names))
-        return self.program(outputs)({U: u, T: np.full(len(self.scale_names), t)})
+    def within(self, rv: Any, work: Callable[[], T]) -> T:
+        """Do work on behalf of a variable, which gets any new coefficients and the blame."""
+        self._current = rv
+        try:
+            return work()
+        except StrayDrawError:
+            refuse([rv], STRAY)
+        finally:
+            self.hyperparameters += [rv] * (len(self.tape.unknowns) - len(self.hyperparameters))
 
-    def _shape(self, rv: Any) -> tuple[int, ...]:
-        if None not in rv.type.shape:
-            return tuple(rv.type.shape)
-        op, node = rv.owner.op, rv.owner
-        (size,) = self._somewhere([op.size_param(node)])
-        if size is not None and op.ndim_supp == 0:
-            return tuple(size)
-        shapes = [np.shape(value) for value in self._somewhere(parameters(rv))]
-        if kind(rv) == "MvNormal":
-            shapes = [shapes[0], shapes[1][:-1], (*(() if size is None else size), 1)]
-        return np.broadcast_shapes(*shapes)
+    def define(self, rv: Any) -> None:
+        """Give a free variable its form."""
+        transform = self.model.rvs_to_transforms[rv]
+        free = transform is None or (kind(rv), type(transform).__name__) == ZERO_SUM
+        if free and self.fixed.get(rv, ()) is not None:
+            try:
+                self.values[rv] = self.within(rv, lambda: self.generate(rv))
+                self.rough.update([rv] if self.rough.intersection(rv.owner.inputs) else [])
+                return
+            except NotGaussianError:
+                self.fixed[rv] = None
+                if rv in self.owners[-1:] + self.hyperparameters[-1:]:  # a part has been made
+                    raise NonlinearError(np.empty(0, int)) from None
+        self.fixed[rv] = None
+        self.values[rv] = self.within(rv, lambda: self._hyperparameter(rv, transform))
 
-    def _claim(self, rv: Any, vector: str, names: list[Any]) -> Step:
-        """The step that takes the variable's own elements from u or t."""
-        shape = self._shape(rv)
-        part = slice(len(names), len(names) + int(np.prod(shape)))
-        names += [rv] * (part.stop - part.start)
-        return Step(lambda values: values[part].reshape(shape), [vector])
-
-    def _add_scale(self, rv: Any, named: list[Any]) -> None:
-        free, stand_in = rv.type(), rv.type()
-        own = self.rules[free] = self._claim(rv, T, self.scale_names)
-        density = pm.logp(rv, stand_in, warn_rvs=False)
-        refuse_draws(rv, [density], named)
-
-        transform, inputs = self.structure.scales[rv], rv.owner.inputs
-        if transform is None and rv not in self.structure.logs:
-            self.rules[stand_in] = self.rules[free]
-            if any(np.isfinite(self._somewhere([density], t)[0]).any() for t in (-1e-3, -1, -1e3)):
-                refuse([rv], f"its {kind(rv)} prior is not normal or flat, nor that of a scale")
-            transform = pm.distributions.transforms.log
-        value = transform.backward(free, *inputs) if transform else free
-        self.rules[rv] = self.rules[stand_in] = Step(np.asarray, [value])
-        if rv not in self.structure.logs and any(
-            (self._somewhere([rv], t)[0] < 0).any() for t in (-99, 99)
+    def _hyperparameter(self, rv: Any, transform: Any) -> Form:
+        if not self.natural:
+            value, density = hyperparameter(self, rv, transform)
+            self.log_priors.append(density)
+            return value
+        # A fit's draws need no prior, but the variables that it depends on must be drawn too.
+        value = self.tape.unknown(self.shape(rv))
+        for parent in set(upstream(rv.owner.inputs, self.model.basic_RVs)) & set(
+            self.model.free_RVs
         ):
-            refuse(
-                [rv], "it is a constrained coefficient, or a scale that lacks a lower bound of 0"
-            )
+            fixed(self.values[parent])
+        return value
 
-        terms = [density, *([transform.log_jac_det(free, *inputs)] if transform else [])]
-        self.log_priors.append(terms)
-        self.free[rv], mode = free, self._mode(terms)
-        self.rules[free] = Step(lambda t: np.asarray(own.function(t) + mode), [T])
+    def draw(self, rv: Any) -> Any:
+        """Within a composed variable, a draw is one of its parts."""
+        return self.generate(rv) if self._composing else super().draw(rv)
 
-    def _mode(self, terms: list[Any]) -> Array:
-        """Roughly where a scale's prior peaks, which tells its unit; 0 if it has no peak."""
-        program = self.program(terms).given({U: np.zeros(len(self.coefficient_names))})
-        # Its parents stay at their own modes.
-        is_own = np.array([rv is self.scale_names[-1] for rv in self.scale_names])
-        heights = np.array([sum(program({T: is_own * t})) for t in CANDIDATES])
-        best = np.fmax(heights, -np.inf).argmax(axis=0)
-        return np.where((best > 0) & (best < len(CANDIDATES) - 1), CANDIDATES[best], 0.0)
+    def _standard(self, shape: tuple[int, ...], flat: bool = False) -> Form:
+        """New coefficients, or elements of θ where they are fixed."""
+        size, start = int(np.prod(shape)), len(self.owners)
+        self.owners += [self._current] * size
+        self.flat += [flat] * size
+        form = Form.symbols(shape, coefficient=np.arange(start, start + size))
+        if chosen := sorted(self.fixed.get(self._current) or ()):
+            t = self.tape.unknown((len(chosen),))
+            form.coefficient[chosen], form.factor[chosen] = MEAN, t.factor
+            self.log_priors.append(algebra.total(self.tape.map(np.square, t)).times(-0.5))
+        return form
 
-    def _add_coefficient(self, rv: Any) -> None:
-        standard, root = (rv, "standard"), (rv, "root")
-        self.rules[standard] = self._claim(rv, U, self.coefficient_names)
-        if kind(rv) == "Flat":
-            self.rules[rv] = self.rules[standard]
-            return
-        mean, spread = parameters(rv)
-        if kind(rv) == "Normal":
-            self.rules[root] = Step(lambda sd: np.where(sd > 0, sd, np.nan), [spread])
-            self.rules[rv] = Step(lambda m, sd, u: np.asarray(m + sd * u), [mean, root, standard])
-        else:
-            self.rules[root] = Step(_cholesky, [spread])
-            self.rules[rv] = Step(_correlate, [mean, root, standard])
+    def generate(self, rv: Any) -> Form:
+        """The form of a variable that is Gaussian given θ."""
+        name, tape = kind(rv), self.tape
+        if name == "Flat":
+            return self._standard(self.shape(rv), flat=True)
+        if name == "Normal" or (name in HEAVY and not self.natural):
+            *dof, mean, sd = map(self, parameters(rv))
+            shape = np.broadcast_shapes(self.shape(rv), mean.shape, sd.shape)
+            self.sds.append(sd := fixed(sd))
+            if name in HEAVY:
+                sd = algebra.multiply(tape, sd, self._mixing(name, dof, shape))
+            return add(mean, algebra.multiply(tape, sd, self._standard(shape)))
+        if name == "MvNormal":
+            mean, cov = map(self, parameters(rv))
+            root, u = algebra.cholesky(tape, cov), self._standard(self.shape(rv))
+            return add(mean, algebra.dot(tape, root, u, False, True))
+        if name == "MatrixNormal":
+            mean, left, right = map(self, parameters(rv))
+            u = algebra.matmul(tape, fixed(left), self._standard(self.shape(rv)))
+            return add(mean, algebra.matmul(tape, u, fixed(right).transpose()))
+        if name not in (*COMPOSED, "AutoRegressive") and not (
+            "Custom" in name and isinstance(rv.owner.op, OpFromGraph)
+        ):
+            raise NotGaussianError
+        composing, self._composing = self._composing, True
+        try:
+            if name == "AutoRegressive":
+                return self._autoregression(rv)
+            return Form.of(self(inlined(rv.owner)[rv.index]))
+        finally:
+            self._composing = composing
+
+    def _mixing(self, name: str, dof: list[Any], shape: tuple[int, ...]) -> Form:
+        """The sds that make a normal heavy-tailed, from t = log g with g ~ Gamma(a, a).
+
+        The variance is 2g for a Laplace, with a = 1, and 1/g for a t with 2a degrees of freedom.
+        """
+        a, t = (
+            fixed(dof[0]).times(0.5) if dof else 0.5 + 0.5 * (name == "Laplace"),
+            self.tape.unknown(shape),
+        )
+
+        def log_density(t: Array, a: Array) -> Array:
+            return a * (np.log(a) + t - np.exp(t)) - special.gammaln(a)
+
+        self.log_priors.append(algebra.total(self.tape.map(log_density, t, a)))
+        if name == "Laplace":
+            return self.tape.map(np.exp, t.times(0.5)).times(2**0.5)
+        return self.tape.map(np.exp, t.times(-0.5))
+
+    def _autoregression(self, rv: Any) -> Form:
+        """The first values and each later innovation, times their impulse responses."""
+        op, tape = rv.owner.op, self.tape
+        rho, sd, first, steps = map(self, rv.owner.inputs[:4])
+        rho, first, order, steps = Form.of(rho), Form.of(first), op.ar_order, int(steps)
+        batch, length = first.shape[:-1], order + steps
+        self.sds.append(sd := fixed(sd))
+        shocks = algebra.multiply(tape, sd.reshape(*sd.shape, 1), self._standard((*batch, steps)))
+        if op.constant_term:
+            shocks = add(shocks, rho.take(rho.positions[..., :1]))
+        lags = rho.take(rho.positions[..., int(op.constant_term) :])
+
+        def responses(rho: Array) -> Array:  # to each first value, and to the first innovation
+            x = np.zeros((length, *rho.shape[:-2], order + 1, rho.shape[-1]))
+            for t in range(length):
+                for lag in range(order if t >= order else 0):
+                    x[t] += rho[..., lag, None, :] * x[t - 1 - lag]
+                x[t, ..., t : t + 1, :] += 1
+            return np.moveaxis(x, 0, -3)
+
+        found = tape.apply(responses, [lags], (*lags.shape[:-1], length, order + 1))
+        checks.limit_entries(shocks.size * length)
+        delay = np.maximum(np.arange(length)[:, None] - np.arange(steps), 0)
+        later = found.take(found.positions[..., delay, order])
+        later = later.where(later.row // steps % length >= later.row % steps + order)
+        early = found.take(found.positions[..., :order])
+        return add(
+            *(algebra.dot(tape, m, x, False, True) for m, x in ((early, first), (later, shocks)))
+        )
 
 
-def _cholesky(cov: Array) -> Array:
-    try:
-        return np.linalg.cholesky(cov)
-    except np.linalg.LinAlgError:
-        return np.full(cov.shape, np.nan)
+def rewrite(
+    model: Any, free: list[Any], natural: bool, finish: Callable[[Latent], T], most: int | None
+) -> T | None:
+    """Define the free variables and then finish, fixing more until all that is left is linear.
 
-
-def _correlate(mean: Array, root: Array, u: Array) -> Array:
-    return mean + (root @ u[..., None])[..., 0]
+    If ``natural``, θ holds the fixed variables' own values, as a fit has them. The result is None
+    if θ has more elements than ``most``.
+    """
+    chosen: dict[Any, Any] = {}
+    while True:
+        latent = Latent(model, chosen, natural)
+        try:
+            for rv in free:
+                latent.define(rv)
+                if most is not None and len(latent.tape.unknowns) > most:
+                    return None
+            return finish(latent)
+        except NonlinearError as error:
+            for rv in {latent.owners[j] for j in error.coefficients}:
+                if rv in model.observed_RVs:
+                    refuse([rv], "it is not a linear function of its own normal noise")
+                # Single elements will do where the prior is a constant Normal.
+                own = np.array([j for j in error.coefficients if latent.owners[j] is rv])
+                plain = kind(rv) == "Normal" and not natural
+                plain = plain and not any(isinstance(latent(x), Form) for x in parameters(rv))
+                elements = (own - latent.owners.index(rv)).tolist()
+                chosen[rv] = {*chosen.get(rv, ()), *elements} if plain else None

@@ -1,193 +1,156 @@
-"""Integrate many peaked functions of up to three variables on one set of nodes.
+"""The trapezoid rule, for up to three hyperparameters.
 
-The trapezoid rule converges geometrically for a smooth function that decays on the real line.
-The nodes are the points of a lattice at which any of the functions matters, found by flooding
-outward from the peaks. Finer lattices follow until two agree.
+It converges geometrically for a smooth function that decays on the real line. The nodes are the
+points of a lattice at which any of the functions matters, found by flooding outward from the
+peaks. Finer lattices follow until two agree.
 """
 
 import itertools
-from collections.abc import Callable
-from typing import NamedTuple
 
 import numpy as np
 from scipy import ndimage
 
 from .. import Array
+from .modes import LADDER, Height, climb, find_mode, other_modes
+from .protocol import PATIENCE, DivergenceError, Integrals, Integrand, Sums
 
-TOLERANCE = 1e-6
-DEPTH = 16.0  # a function matters where its log is within this of its peak
+MAX_SIZE = 3
 STRETCH = 2.0  # beyond this distance from the peak, the nodes spread out exponentially
 REACH = 600.0  # a function that still matters this far out is taken not to decay
-LADDER = np.geomspace(4.0**-5, 4.0**3, 9)  # the sizes of step tried in a climb
+WIDEST = 0.6  # a density of a log scale has features this fine, however wide it is
+CHEAP, COSTLY = 1e4, 1e7  # nanoseconds a node
 
 # By the number of variables:
 SCAN = {1: (61, 0.5), 2: (17, 1.5), 3: (7, 3.0)}  # points and spacing of the search for peaks
 TILE = {1: 8, 2: 2, 3: 1}  # nodes along each side of the unit that is flooded
 BUDGET = {1: 20_000, 2: 100_000, 3: 200_000}  # nodes after which no finer lattice is begun
+TOLERANCE = {1: 1e-6, 2: 1e-6, 3: 1e-4}
 
 
-class DivergenceError(ValueError):
-    """A function has no finite integral, or none that float64 can find."""
-
-
-class Integrand(NamedTuple):
-    """``terms`` maps nodes to the logs of the functions, and to values to average.
-
-    The first function is the density. A node that float64 cannot handle has NaN in every log.
-    """
-
-    terms: Callable[[Array], tuple[Array, Array]]
-    batch: int  # nodes at a time
-
-
-class Integrals(NamedTuple):
-    """Each function's log integral over the density's, and the values' means under it."""
-
-    log_ratios: Array
-    means: Array
-    error: float  # the largest change in a log ratio between the last two lattices
-
-
-def integrate(integrand: Integrand, size: int, on_nodes: Callable[[int], None]) -> Integrals:
-    """Integrate over ``size`` real variables. ``on_nodes`` is told of each batch done."""
-    log_density = _envelope(integrand, np.zeros(1))
-    first = _climb(log_density, np.zeros(size), LADDER)
-    if not np.isfinite(log_density(first[None])):
-        raise DivergenceError
-    seeds = _peaks(_envelope(integrand, integrand.terms(first[None])[0][0]), first)
-    centre = seeds[log_density(seeds).argmax()]
-    step = 0.8 * _widths(log_density, centre)
-    previous, used = None, 0
+def lattice(integrand: Integrand, scales_only: bool = True) -> Integrals:
+    """Integrate. Other hyperparameters than scales get a wider search for modes."""
+    size, cost = integrand.size, integrand.nanoseconds
+    tolerance = TOLERANCE[1 if cost < CHEAP else size]
+    centre, seeds, precision = _start(integrand, scales_only)
+    # The steps are along the columns of a root of the covariance, and so follow any ridge.
+    basis = np.linalg.inv(np.linalg.cholesky(precision)).T * (0.9 if tolerance < 1e-5 else 1.2)
+    previous, used, expected = None, 0, None
     while True:
-        lattice = _Lattice(centre, step, integrand, on_nodes)
-        seeds = lattice.flood(seeds)
-        log_ratios = lattice.log_ratios()
-        used += lattice.count
+        integrand.progress.begin(expected)
+        grid = _Lattice(centre, basis, integrand, depth=2 - np.log(tolerance))
+        found = grid.flood(seeds)
+        used += grid.count
         if previous is not None:
-            error = float(np.abs(log_ratios - previous).max())
-            if error < TOLERANCE or used > BUDGET[size]:
-                return Integrals(log_ratios, lattice.weighted / lattice.sums[:, 0].sum(), error)
+            errors = np.abs(found.log_ratios - previous)
+            if errors.max() < tolerance or used > min(BUDGET[size], PATIENCE / cost):
+                errors = errors[: integrand.folds]
+                doubtful = np.flatnonzero(errors >= TOLERANCE[size])
+                return found._replace(error=float(errors.max()), doubtful=doubtful)
         # Halving a step at least squares its error, so some axes need little more. If the last
         # two lattices disagreed all the same, the coarsest are refined in any case.
-        coarse = lattice.coarse_errors()
-        enough = 4e-3 if previous is None else 0.1 * coarse.max()
-        step = step * np.where(coarse >= enough, 0.7, 0.9)
-        previous, centre = log_ratios, centre + step / 2
+        coarse = grid.coarse_errors()
+        enough = 4 * np.sqrt(tolerance) if previous is None else 0.1 * coarse.max()
+        finer = np.where(coarse >= enough, 0.7, 0.9)
+        basis, expected = basis * finer, round(grid.count / finer.prod())
+        previous, seeds, centre = found.log_ratios, found.nodes, centre + basis.sum(axis=1) / 2
 
 
-def _split(nodes: Array, batch: int) -> list[Array]:
-    return [nodes[start : start + batch] for start in range(0, len(nodes), batch)]
+def _start(integrand: Integrand, scales_only: bool) -> tuple[Array, Array, Array]:
+    """The highest mode, the peaks of the density and of the folds', and the mode's precision."""
+    density, size = integrand.height(), integrand.size
+    integrand.progress.begin(None)
+    modes = [find_mode(density, np.zeros(size), WIDEST)]
+    costly = integrand.nanoseconds > COSTLY
+    if not scales_only:
+        modes = other_modes(density, modes[0], 64 if costly else 2**10, WIDEST)
+    first = modes[0]
+    levels = np.nan_to_num(integrand.logs(first.point[None])[0, : 1 + integrand.folds], nan=np.inf)
+    envelope = integrand.height(lambda logs: (logs[:, : len(levels)] - levels).max(axis=1))
+    peaks = _peaks(density if costly else envelope, first.point, 5 if costly else SCAN[size][0])
+    seeds = np.array([*(mode.point for mode in modes), *peaks])
+    if peaks and (heights := density(seeds)).max() > first.height + 1:
+        first = find_mode(density, seeds[heights.argmax()], WIDEST)
+    return first.point, seeds, first.precision
 
 
 def _grid(axis: Array | range, size: int) -> Array:
     return np.array(list(itertools.product(axis, repeat=size)))
 
 
-def _climb(log_density: Callable[[Array], Array], point: Array, ladder: Array) -> Array:
-    moves = np.kron(np.eye(len(point)), np.concatenate([ladder, -ladder])[:, None])
-    moves = np.vstack([np.zeros_like(point), moves])
-    for _ in range(200):
-        heights = log_density(point + moves)
-        point = point + moves[heights.argmax()]
-        if heights.max() <= heights[0] + 0.05:
-            break
-    return point
-
-
-def _envelope(integrand: Integrand, levels: Array) -> Callable[[Array], Array]:
-    """The highest log among the first few functions, each less its own level."""
-
-    def envelope(nodes: Array) -> Array:
-        logs = (integrand.terms(x)[0][:, : len(levels)] for x in _split(nodes, integrand.batch))
-        return np.fmax(np.concatenate([(x - levels).max(axis=1) for x in logs]), -np.inf)
-
-    return envelope
-
-
-def _peaks(height: Callable[[Array], Array], first: Array) -> Array:
-    """The first peak and the others around it, which a prior at odds with the data can make."""
+def _peaks(height: Height, first: Array, count: int) -> list[Array]:
+    """The peaks around the first, which a prior at odds with the data can make."""
     size = len(first)
-    count, spacing = SCAN[size]
-    grid = first + spacing * _grid(np.arange(count, dtype=float) - count // 2, size)
+    reach = SCAN[size][0] // 2 * SCAN[size][1]
+    grid = first + _grid(np.linspace(-reach, reach, count), size)
     heights = height(grid)
     tops = ndimage.maximum_filter(heights.reshape((count,) * size), size=3).ravel() == heights
     tops[len(grid) // 2] = False
     others = [i for i in np.argsort(-heights) if tops[i] and np.isfinite(heights[i])][:6]
-    return np.array([first, *(_climb(height, grid[i], LADDER[LADDER <= 1]) for i in others)])
+    return [climb(height, grid[i], LADDER[LADDER <= 1], 0.05 if size == 1 else 1) for i in others]
 
 
-def _widths(log_density: Callable[[Array], Array], peak: Array) -> Array:
-    """The density's sd along each axis, were it normal, but at most 0.5."""
-    moves = np.kron(np.eye(len(peak)), LADDER[:, None])
-    drops = 2 * log_density(peak[None]) - log_density(peak + moves) - log_density(peak - moves)
-    drops = drops.reshape(len(peak), -1)
-    rung = (drops > 0.1).argmax(axis=1)
-    drop = np.clip(drops[np.arange(len(peak)), rung], 1e-12, 100)
-    return np.minimum(LADDER[rung] / np.sqrt(drop), 0.5)
+def _keys(indices: np.ndarray) -> np.ndarray:
+    return (indices + 2**20) @ (2**21) ** np.arange(indices.shape[1])
 
 
 class _Lattice:
-    """Running trapezoid sums, kept apart by the parity of each node's indices."""
+    """Trapezoid sums, kept apart by the parity of each node's indices.
 
-    def __init__(
-        self, centre: Array, step: Array, integrand: Integrand, on_nodes: Callable[[int], None]
-    ) -> None:
-        self.centre, self.step, self.integrand, self.on_nodes = centre, step, integrand, on_nodes
-        self.parities = _grid(range(2), len(centre))
-        self.count = 0
-        self.voids: set[tuple[int, ...]] = set()  # the indices of nodes that gave NaN
-        # Scalars at first; they take their shapes from the first batch.
-        self.peaks, self.sums, self.weighted = np.array(-1e300), np.array(0.0), np.array(0.0)
+    A function matters where its log is within ``depth`` of its peak.
+    """
 
-    def flood(self, seeds: Array) -> Array:
-        """Add every node that matters and is joined to a seed. Returns those nodes."""
-        size, side = len(self.centre), TILE[len(self.centre)]
+    def __init__(self, centre: Array, basis: Array, integrand: Integrand, depth: float) -> None:
+        self.centre, self.basis, self.integrand, self.depth = centre, basis, integrand, depth
+        self.parities, self.sums, self.count = _grid(range(2), len(centre)), Sums(), 0
+
+    def flood(self, seeds: Array) -> Integrals:
+        """Add every node that matters and is joined to a seed."""
+        size, inverse = len(self.centre), np.linalg.inv(self.basis)
+        side = TILE[size] if self.integrand.nanoseconds < COSTLY / 100 else 1
         within = _grid(range(side), size)
-        neighbours = np.vstack([np.eye(size, dtype=int), -np.eye(size, dtype=int)])
-        indices = STRETCH * np.arcsinh((seeds - self.centre) / STRETCH) / self.step
-        tiles, found = np.rint(indices).astype(int) // side, []
-        seen: set[tuple[int, ...]] = set()
-        while fresh := sorted(set(map(tuple, tiles.tolist())) - seen):
-            seen.update(fresh)
-            indices = (side * np.array(fresh)[:, None] + within).reshape(-1, size)
-            live = np.vstack([self._add(x) for x in _split(indices, self.integrand.batch)])
-            found.append(live)
+        # The nearest nodes along the lattice's own axes, and along those of θ, which tails follow.
+        moves = np.vstack([np.eye(size), (inverse * np.diag(self.basis)).T.round()]).astype(int)
+        moves = np.unique(np.vstack([moves, -moves]), axis=0)
+        indices = STRETCH * np.arcsinh((seeds - self.centre) / STRETCH) @ inverse.T
+        tiles, seen, found = np.rint(indices).astype(int) // side, np.empty(0, int), []
+        while len(tiles):
+            keys, first = np.unique(_keys(tiles), return_index=True)
+            fresh = ~np.isin(keys, seen, assume_unique=True)
+            if not fresh.any():
+                break
+            seen = np.append(seen, keys[fresh])
+            indices = (side * tiles[first[fresh], None] + within).reshape(-1, size)
+            parts = [self._add(indices[i]) for i in self.integrand.batches(len(indices))]
+            found.append((indices, *np.hstack(parts)))
+            live = indices[found[-1][1] > -self.depth]
             too_far = np.abs(self._nodes(live) - self.centre).max(initial=0) > REACH
             if too_far or self.count > 5 * BUDGET[size]:
                 raise DivergenceError
-            tiles = (live[:, None] // side + neighbours).reshape(-1, size)
-        live = np.vstack(found)
-        beside = (live[:, None] + neighbours).reshape(-1, size)
-        if self.voids and self.voids.intersection(map(tuple, beside.tolist())):
+            tiles = ((live[:, None] + moves) // side).reshape(-1, size)
+
+        indices, heights, log_volumes, log_density = map(np.concatenate, zip(*found, strict=True))
+        # The mass must not run on into nodes that float64 cannot handle.
+        beside = (indices[heights > 3 - self.depth, None] + moves).reshape(-1, size)
+        if not len(beside) or np.isin(_keys(indices[np.isnan(heights)]), _keys(beside)).any():
             raise DivergenceError
-        return self._nodes(live)
+        live, logs = heights > -self.depth - 2, self.sums.logs()
+        weights = log_volumes[live] - logs[0], np.exp(log_density[live] - logs[0])
+        return Integrals(logs[1:] - logs[0], self._nodes(indices[live]), *weights)
 
     def _nodes(self, indices: Array) -> Array:
-        return self.centre + STRETCH * np.sinh(indices * self.step / STRETCH)
+        return self.centre + STRETCH * np.sinh(indices @ self.basis.T / STRETCH)
 
     def _add(self, indices: Array) -> Array:
-        logs, values = self.integrand.terms(self._nodes(indices))
-        self.voids.update(map(tuple, indices[np.isnan(logs[:, 0])].tolist()))
-        logs = np.fmax(logs, -np.inf)
-        logs += np.log(np.cosh(indices * self.step / STRETCH)).sum(axis=1, keepdims=True)
-        peaks = np.maximum(self.peaks, logs.max(axis=0))
-        rescale, self.peaks = np.exp(self.peaks - peaks), peaks
-        logs -= peaks
-        live = logs.max(axis=1) > -DEPTH
-        weights = np.exp(np.maximum(logs, -200))
+        """Each node's highest relative log, its log volume, and its log density times that."""
+        logs = self.integrand.logs(self._nodes(indices))
+        log_volumes = np.log(np.cosh(indices @ self.basis.T / STRETCH)).sum(axis=1)
+        logs += log_volumes[:, None]
+        log_density = logs[:, 0].copy()
         members = (indices[:, None] % 2 == self.parities).all(axis=-1)
-        self.sums = self.sums * rescale + members.T.astype(float) @ weights
-        near = logs[:, 0] > -2 * DEPTH
-        self.weighted = self.weighted * rescale[0] + weights[near, 0] @ values[near]
         self.count += len(indices)
-        self.on_nodes(len(indices))
-        return indices[live]
-
-    def log_ratios(self) -> Array:
-        """Each function's log integral, less the density's."""
-        logs = self.peaks + np.log(self.sums.sum(axis=0))
-        return logs[1:] - logs[0]
+        return np.array([self.sums.add(logs, members.astype(float)), log_volumes, log_density])
 
     def coarse_errors(self) -> Array:
         """For each axis, the largest relative error that twice its step would give."""
-        return np.abs((1 - 2 * self.parities.T) @ self.sums / self.sums.sum(axis=0)).max(axis=1)
+        totals = self.sums.totals
+        return np.abs((1 - 2 * self.parities.T) @ totals / totals.sum(axis=0)).max(axis=1)

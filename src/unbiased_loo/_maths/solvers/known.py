@@ -8,6 +8,10 @@ from scipy import sparse
 
 from .. import Array
 from ..gaussian import Gaussian
+from ..mixture import Mixture
+from .folds import Folds
+from .grouped import Grouped
+from .qr import fit
 
 
 class Conditioned(NamedTuple):
@@ -20,17 +24,30 @@ class Conditioned(NamedTuple):
 
 def condition(y: Array, model: Gaussian, folds: np.ndarray | None = None) -> Conditioned:
     """Condition the model on y. ``folds`` numbers each row's fold, with -1 for none."""
-    design = model.design.toarray() if sparse.issparse(model.design) else model.design
-    dense = Gaussian(model.mean, design, model.root, model.sigma)
-    P = np.linalg.inv(dense.loadings @ dense.loadings.T + np.diag(model.sigma**2))
-    flat = design[:, model.flat]
-    P -= P @ flat @ np.linalg.pinv(flat.T @ P @ flat) @ flat.T @ P
-    g = P @ (y - model.mean)
-    if folds is None:
-        return Conditioned(g / np.diag(P), 1 / np.diag(P), P.__matmul__)
-    residual, variance = np.zeros(len(y)), np.ones(len(y))
-    for fold in range(folds.max() + 1):
-        rows = np.flatnonzero(folds == fold)
-        covariance = np.linalg.inv(P[np.ix_(rows, rows)])
-        residual[rows], variance[rows] = covariance @ g[rows], np.diag(covariance)
-    return Conditioned(residual, variance, P.__matmul__)
+    sigma = model.sigma[:, None]
+    if folds is None and not sparse.issparse(model.design):
+        dense = fit(y, model)
+        return Conditioned(
+            *dense.residuals.prediction(), lambda x: dense.roughen((x / sigma).T).T / sigma
+        )
+
+    mixture = Mixture.of(model)
+    solver = Grouped(y, mixture, Folds(np.arange(len(y)) if folds is None else folds[folds >= 0]))
+    at, residual, variance = mixture.at(np.empty((1, 0))), np.zeros(len(y)), np.ones(len(y))
+    with np.errstate(all="ignore"):
+        fitted = solver.fit(at)
+        found = solver.predictives(at, fitted).prediction()
+    residual[: solver.folds.rows], variance[: solver.folds.rows] = (x[0] for x in found)
+    equations = solver.equations
+    columns = np.arange(len(equations.coefficient) - 1)  # the last holds the data
+    shape = len(columns), len(equations.proper)
+    numbered = sparse.csr_array(
+        (np.ones(len(columns)), (columns, equations.coefficient[:-1])), shape
+    )
+    loadings = equations.design[:, :-1] @ numbered
+
+    def precision(x: Array) -> Array:  # P = D⁻¹ - D⁻¹ W A⁻¹ W' D⁻¹
+        white = x / sigma
+        return (white - loadings @ fitted.posterior.solve(loadings.T @ white)) / sigma
+
+    return Conditioned(residual, variance, precision)

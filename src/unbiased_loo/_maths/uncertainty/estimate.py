@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 
 from .. import Array, Obstacle
-from ..solvers.dense import fit
+from ..solvers.qr import fit
 from ..subspace import power_sum_costs
 from .new_rows import new_rows
 from .noise import Assumptions

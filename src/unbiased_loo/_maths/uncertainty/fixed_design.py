@@ -14,7 +14,7 @@ import numpy as np
 from scipy import special
 
 from .. import LOG_2PI, Array
-from ..solvers.dense import Fit
+from ..solvers.qr import Fit
 from ..subspace import row_dots
 from .noise import Noise
 

@@ -12,7 +12,7 @@ from functools import cached_property
 import numpy as np
 
 from .. import Array
-from ..solvers.dense import Fit
+from ..solvers.qr import Fit
 from ..subspace import HIGH_LEVERAGE, beside, residual_columns, row_dots
 
 

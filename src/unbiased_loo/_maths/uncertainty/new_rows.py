@@ -17,7 +17,7 @@ import numpy as np
 from scipy import sparse, special
 
 from .. import Array
-from ..solvers import dense
+from ..solvers import qr
 from ..solvers.known import Conditioned, condition
 from .validation import Validation
 
@@ -89,7 +89,7 @@ class _Folds:
 def _conditioned(side: Validation) -> Conditioned:
     if side.folds is not None or (side.fit is None and sparse.issparse(side.model.design)):
         return condition(side.y, side.model, side.folds)
-    fit = side.fit or dense.fit(side.y, side.model)
+    fit = side.fit or qr.fit(side.y, side.model)
     sigma, (residual, complement) = side.model.sigma, fit.residuals[:2]
     return Conditioned(
         sigma * residual / complement,

@@ -6,7 +6,7 @@ import numpy as np
 
 from .. import Array
 from ..gaussian import Gaussian
-from ..solvers.dense import Fit
+from ..solvers.qr import Fit
 
 
 class Validation(NamedTuple):

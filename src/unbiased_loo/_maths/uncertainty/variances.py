@@ -3,7 +3,7 @@
 import numpy as np
 
 from .. import Array, Obstacle
-from ..solvers.dense import Fit, same_predictions
+from ..solvers.qr import Fit, same_predictions
 from ..subspace import beside, equilibrate, span, thin_qr
 from .fixed_design import FixedDesign, fixed_design, target
 from .forms import forms

@@ -1,0 +1,109 @@
+"""A proposal for importance sampling: a multivariate t, with each axis mapped by a table.
+
+The tables take out the skewness, such as a log sd's long tail toward -∞, which no t can follow.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import interpolate, linalg, special
+from scipy.stats import qmc
+
+from .. import Array
+from .modes import Height, Mode
+from .protocol import DivergenceError
+
+DOF = 8.0
+KNOTS = np.linspace(-3.5, 3.5, 141)  # beyond them, the maps are straight
+OFFSETS = np.sinh(np.linspace(-6.6, 6.6, 45))  # where the density is tabulated, in sds
+
+
+class Proposal(NamedTuple):
+    """θ_j = tables[j](z_j), with z = mean + root @ t."""
+
+    tables: Array  # θ at the knots
+    mean: Array
+    root: Array
+
+    def sample(self, uniform: Array) -> Array:
+        """Nodes, from points in a unit cube with one more axis than θ has."""
+        uniform = np.clip(uniform, 1e-12, 1 - 1e-12)
+        radius = np.sqrt(DOF / special.chdtri(DOF, uniform[:, :1]))
+        z = self.mean + radius * special.ndtri(uniform[:, 1:]) @ self.root.T
+        return np.column_stack(
+            [_map(x, KNOTS, t)[0] for x, t in zip(z.T, self.tables, strict=True)]
+        )
+
+    def normal_scale(self, nodes: Array) -> tuple[Array, Array]:
+        """z, and log |dz/dθ|."""
+        mapped = [_map(x, table, KNOTS) for x, table in zip(nodes.T, self.tables, strict=True)]
+        z, slopes = np.transpose(mapped, (1, 2, 0))
+        return z, np.log(slopes).sum(axis=1)
+
+    def log_density(self, nodes: Array) -> Array:
+        """The log density, less a constant that depends only on the size of θ."""
+        z, log_slope = self.normal_scale(nodes)
+        t = linalg.solve_triangular(self.root, (z - self.mean).T, lower=True)
+        tail = (DOF + len(t)) / 2 * np.log1p(np.sum(t**2, axis=0) / DOF)
+        return log_slope - np.log(np.diag(self.root)).sum() - tail
+
+
+def _map(x: Array, source: Array, target: Array) -> tuple[Array, Array]:
+    """A piecewise linear function, and its slope."""
+    piece = np.clip(np.searchsorted(source, x) - 1, 0, len(source) - 2)
+    slope = (np.diff(target) / np.diff(source))[piece]
+    return target[piece] + slope * (x - source[piece]), slope
+
+
+def around(height: Height, mode: Mode) -> Proposal:
+    """A first proposal, from the density along lines through its mode."""
+    covariance = np.linalg.inv(mode.precision)
+    sds, tables = np.sqrt(np.diag(covariance)), []
+    for axis, sd in enumerate(sds):
+        # The higher of the axis itself and the ridge above it stands for the marginal density.
+        lines = np.array([np.eye(len(sds))[axis] * sd, covariance[axis] / sd])
+        nodes = mode.point + OFFSETS[:, None, None] * lines
+        logs = height(nodes.reshape(-1, len(sds))).reshape(-1, 2).max(axis=1)
+        if sd > 0.3 and max(logs[0], logs[-1]) > logs.max() - 3:
+            raise DivergenceError
+        tables.append(mode.point[axis] + sd * _quantiles(logs - logs.max()))
+    correlation = covariance / sds / sds[:, None]
+    return Proposal(np.array(tables), np.zeros(len(sds)), np.linalg.cholesky(correlation))
+
+
+def _quantiles(logs: Array) -> Array:
+    x = np.sinh(np.linspace(-1, 1, 2001) * np.arcsinh(OFFSETS[-1]))
+    density = np.exp(interpolate.pchip_interpolate(OFFSETS, np.maximum(logs, -40), x))
+    cdf = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(x)))
+    return np.interp(special.ndtr(KNOTS), cdf / cdf[-1], x)
+
+
+def adapt(
+    proposal: Proposal, logs: Callable[[Array], Array], count: int, rng: np.random.Generator
+) -> Proposal:
+    """Match the t's moments to those of the densities in the columns of ``logs``, in rounds."""
+    size, best = len(proposal.mean), 0.0
+    for _ in range(8):
+        nodes = proposal.sample(qmc.Sobol(size + 1, seed=rng).random(count))
+        ratios = np.fmax(logs(nodes) - proposal.log_density(nodes)[:, None], -np.inf)
+        if not np.isfinite(ratios[:, 0].max()):
+            raise DivergenceError
+        weights = special.softmax(ratios, axis=0)
+        effective = 1 / np.sum(weights**2, axis=0)
+        # The root mean square minimises the summed variance. Far densities need their own.
+        weights = np.sqrt(np.mean(weights[:, effective >= effective[0] / 10] ** 2, axis=1))
+        while (effective := weights.sum() ** 2 / (weights @ weights)) < 3 * size:
+            if np.count_nonzero(weights) < 6 * size:
+                raise DivergenceError
+            weights, best = np.sqrt(weights), 0.0  # tempered, so that a few nodes cannot rule
+        z, _ = proposal.normal_scale(nodes)
+        mean = np.average(z, axis=0, weights=weights)
+        spread = np.cov(z.T, aweights=weights).reshape(size, size)
+        trust = effective / (effective + 2 * size)
+        scale = trust * 0.9 * spread + (1 - trust) * proposal.root @ proposal.root.T
+        proposal = proposal._replace(mean=mean, root=np.linalg.cholesky(scale))
+        if effective > count / 2 or effective < 1.1 * best:
+            break
+        best = effective
+    return proposal

@@ -1,0 +1,161 @@
+"""Importance sampling on scrambled Sobol points, for more hyperparameters than a lattice takes.
+
+The spread between independent scrambles gives the Monte Carlo error. It cannot show mass that the
+proposal misses, so each fold is also judged by its weights, and a fold that fails gets a proposal
+of its own, mixed in with the others.
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import special
+from scipy.stats import qmc
+
+from .. import Array
+from .modes import find_mode, other_modes
+from .pareto import GOOD_K, smooth
+from .proposal import Proposal, adapt, around
+from .protocol import PATIENCE, DivergenceError, Integrals, Integrand, Sums
+
+MAX_SIZE = 16
+SCRAMBLES = 16
+BUDGET = 2**19  # nodes
+MAX_PROPOSALS = 33
+WIDEST = 2.0  # the largest sd that the curvature at a mode is taken to mean
+WATCHED = 16  # the folds with the least even weights, whose tails are fitted
+MIN_EFFECTIVE = 100
+
+
+def sobol(integrand: Integrand, seed: int = 0) -> Integrals:
+    """Integrate, with more proposals and then more points until every fold is served."""
+    rng, size = np.random.default_rng(seed), integrand.size
+    proposals, count = _for_all_folds(integrand, rng)
+    served = np.zeros(1 + integrand.folds, bool)
+    while True:
+        sample = Sample(integrand, proposals, rng)
+        effective = sample.effective()
+        failing = np.flatnonzero((effective < np.median(effective) / 10) | (effective < 30))
+        failing = failing[~served[failing]]
+        if not len(failing) or len(proposals) >= MAX_PROPOSALS:
+            break
+        # One proposal often serves many folds, so only the worst get one before the next look.
+        worst = failing[np.argsort(effective[failing])][: max(1, len(proposals) // 2)]
+        integrand.progress.begin(None)
+        proposals += [_for_one_fold(integrand, column, sample, count, rng) for column in worst]
+        served[worst] = True
+    return sample.refine(0.005 if size <= 8 else 0.025)
+
+
+def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list[Proposal], int]:
+    """A proposal for each mode that matters, and the number of nodes in a round of adapting."""
+    density, size, folds = integrand.height(), integrand.size, integrand.folds
+    integrand.progress.begin(None)
+    count = 2**9 if size <= 5 else 2**11
+    modes = other_modes(density, find_mode(density, np.zeros(size), WIDEST), count // 2, WIDEST)
+
+    def logs(nodes: Array) -> Array:
+        if folds * count > 2**21:  # so many folds hardly move the posterior
+            return density(nodes)[:, None]
+        return np.vstack(
+            [integrand.logs(nodes[i])[:, : 1 + folds] for i in integrand.batches(count)]
+        )
+
+    first = [around(density, mode) for mode in modes if mode.height > modes[0].height - 20]
+    return [adapt(first[0], logs, count, rng), *first[1:]], count
+
+
+def _for_one_fold(
+    integrand: Integrand, column: int, sample: "Sample", count: int, rng: np.random.Generator
+) -> Proposal:
+    height = integrand.height(lambda logs: logs[:, column])
+    nodes = np.vstack(sample.nodes)[:64]
+    first = around(height, find_mode(height, nodes[height(nodes).argmax()], WIDEST))
+    return adapt(first, lambda nodes: height(nodes)[:, None], count, rng)
+
+
+class Sample:
+    """Weighted nodes from a mixture, in which the first proposal has at least half the points."""
+
+    def __init__(
+        self, integrand: Integrand, proposals: list[Proposal], rng: np.random.Generator
+    ) -> None:
+        self.integrand, self.proposals = integrand, proposals
+        others = len(proposals) - 1
+        self.counts = np.array([max(128, 32 << max(others - 1, 0).bit_length())] + [32] * others)
+        self.engines = [
+            [qmc.Sobol(integrand.size + 1, seed=rng) for _ in range(SCRAMBLES)] for _ in proposals
+        ]
+        self.sums, self.squares = Sums(), np.array(0.0)
+        self.nodes: list[Array] = []
+        self.log_weights: list[Array] = []
+        self.watched: Any = np.zeros(1, int)
+        self.kept: list[Array] = []
+        self._add(1)
+
+    def _add(self, multiple: int) -> None:
+        counts, integrand = self.counts * multiple, self.integrand
+        nodes = np.vstack(
+            [
+                proposal.sample(np.vstack([engine.random(count) for engine in engines]))
+                for proposal, engines, count in zip(
+                    self.proposals, self.engines, counts, strict=True
+                )
+            ]
+        )
+        scramble = np.concatenate([np.repeat(np.arange(SCRAMBLES), count) for count in counts])
+        densities = np.array([proposal.log_density(nodes) for proposal in self.proposals])
+        log_weights = -special.logsumexp(densities, axis=0, b=self.counts[:, None])
+        kept = np.empty((len(nodes), len(self.watched)))
+        integrand.progress.begin(len(nodes))
+        for i in integrand.batches(len(nodes)):
+            logs = integrand.logs(nodes[i])
+            logs += log_weights[i, None]
+            kept[i] = logs[:, self.watched]
+            kept[i][np.isnan(self.sums.add(logs, np.eye(SCRAMBLES)[scramble[i]]))] = np.nan
+            own = logs[:, : 1 + integrand.folds]
+            rescale = self.sums.rescale[: own.shape[1]] ** 2
+            self.squares = self.squares * rescale + np.einsum("ij,ij->j", own, own)
+        self.nodes.append(nodes)
+        self.log_weights.append(log_weights)
+        self.kept.append(kept)
+
+    def effective(self) -> Array:
+        """The effective sample size of the density and of each fold."""
+        return self.sums.totals.sum(axis=0)[: len(self.squares)] ** 2 / self.squares
+
+    def _errors(self) -> Array:
+        """Each scramble's part in the error of each fold's log ratio."""
+        totals = self.sums.totals[:, : len(self.squares)]
+        shares = totals / totals.sum(axis=0)
+        return (shares[:, 1:] - shares[:, :1]) * np.sqrt(SCRAMBLES / (SCRAMBLES - 1))
+
+    def refine(self, target: float) -> Integrals:
+        """Double the points until the sum's error is below the target, and judge the folds."""
+        self.watched = np.append(0, 1 + np.argsort(self.effective()[1:])[:WATCHED])
+        budget, multiple = min(BUDGET, PATIENCE / 5 / self.integrand.nanoseconds), 1
+        while True:
+            self._add(multiple)
+            multiple *= 2
+            mcse = float(np.linalg.norm(self._errors().sum(axis=1)))
+            enough = mcse < target and self.effective().min() > 2 * MIN_EFFECTIVE
+            if enough or 2 * multiple * len(self.nodes[0]) > budget:
+                break
+
+        log_density, logs = np.concatenate([x[:, 0] for x in self.kept]), self.sums.logs()
+        if np.isnan(log_density).mean() > 0.05:
+            raise DivergenceError
+        effective, k = self.effective(), np.zeros(len(self.squares))
+        k[self.watched] = smooth(np.fmax(np.vstack(self.kept[1:]), -np.inf))[1]
+        # Even weights with a few strays fit a high k too, so it counts only if the strays matter.
+        largest = 1 / self.sums.totals.sum(axis=0)[: len(k)]
+        bad = (effective < MIN_EFFECTIVE) | ((k > GOOD_K) & (largest > 0.01))
+        live = np.isfinite(log_density)
+        return Integrals(
+            logs[1:] - logs[0],
+            np.vstack(self.nodes)[live],
+            np.concatenate(self.log_weights)[live] - logs[0],
+            np.exp(log_density[live] - logs[0]),
+            error=3 * float(np.linalg.norm(self._errors(), axis=0).max()),
+            mcse=mcse,
+            doubtful=np.flatnonzero(bad[1:] | bad[0]),
+        )
