@@ -1,7 +1,7 @@
 """LOO terms and the true elpd of a Gaussian model, by a fixed grid over its hyperparameters.
 
-This shares no code with the package, and gives what the package cannot: the log density of new
-data. A test holds its terms, and the intervals that follow, against the public functions.
+The figures share no code with the package, and include what it cannot give: the log density of new
+data. A test holds the terms, and the intervals that follow, against the public functions.
 """
 
 import itertools
@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from unbiased_loo._maths.gaussian import Gaussian
+from unbiased_loo._maths.solvers.qr import fit
 from unbiased_loo._maths.uncertainty.validation import Validation
 
 
@@ -85,6 +86,8 @@ def cross_validate(model, data, new):
     plug_in = Gaussian(0 * y, X, np.sqrt(weights @ prior**2), np.sqrt(weights @ sd**2))
     folds = None if size == 1 else np.arange(len(y)) // size
     validation = Validation(terms, y, plug_in, known, jacobian, folds, scores)
+    if folds is None:
+        validation = validation._replace(fit=fit(y, plug_in))
 
     # The far nodes matter to an outlier, so they are thinned and not dropped.
     chance = np.minimum(1, np.sqrt(weights) * 25 / np.sqrt(weights).sum())

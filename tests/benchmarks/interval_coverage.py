@@ -20,7 +20,9 @@ from benchmarks import grid, populations
 from unbiased_loo._maths.gaussian import Gaussian
 from unbiased_loo._maths.solvers.qr import fit
 from unbiased_loo._maths.uncertainty.estimate import uncertainty
+from unbiased_loo._maths.uncertainty.new_rows import new_rows
 from unbiased_loo._maths.uncertainty.noise import Assumptions
+from unbiased_loo._maths.uncertainty.result import Uncertainty
 from unbiased_loo._maths.uncertainty.variances import variances
 
 NEW_FOLDS = 60  # for each observed one, to find the true elpd from
@@ -35,7 +37,10 @@ def interval(a, b=None, fixed_design=False, prob=0.9):
     """The estimate, its naive standard error, and the package's interval."""
     terms = a.terms if b is None else a.terms - b.terms
     estimate, se = terms.sum(), np.sqrt(len(terms) * terms.var(ddof=1))
-    found = uncertainty(a, b, np.empty((len(a.y), 0)), Assumptions())
+    if fixed_design:
+        found = uncertainty(a, b, np.empty((len(a.y), 0)), Assumptions())
+    else:  # the same, without the time that the variances take
+        found = Uncertainty(new_rows=new_rows(a, b))
     return estimate, se, *found.bounds(estimate, se, prob, fixed_design)
 
 
@@ -118,7 +123,7 @@ def summarise(frame):
 
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--datasets", type=int, default=1000, help="for each setting")
+    parser.add_argument("--datasets", type=int, default=600, help="for each setting")
     parser.add_argument("--family", default="", help="run only those whose name starts so")
     parser.add_argument("--chosen-on", action="store_true", help="the method's own settings")
     parser.add_argument("--csv", help="where to write every setting's row")

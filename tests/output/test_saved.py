@@ -1,6 +1,7 @@
 """A saved or pickled result does all that the live one does."""
 
 import dataclasses
+import json
 import pickle
 import pickletools
 
@@ -209,3 +210,22 @@ def test_log_jacobian_is_filled_as_arviz_fills_it():
     result = ul.loo(series, LEVEL, log_jacobian=-series.iloc[order])
     xr.testing.assert_allclose(result.log_jacobian, result.elpd_i - ul.loo(series, LEVEL).elpd_i)
     assert ul.loo(y, LEVEL).log_jacobian is None
+
+
+def test_pickles_of_format_1_get_the_interval_for_new_rows_if_they_hold_their_model():
+    folder = RELEASED / f"arviz-{'0.23' if LEGACY else '1'}"
+    results, gaps, models = (
+        pickle.loads((folder / f"{x}.pickle").read_bytes())
+        for x in ("results", "differences", "models")
+    )
+    released = json.loads((folder / "expected.json").read_text())
+    data = xr.load_datatree(folder / "attached-mean.nc", engine="h5netcdf")["observed_data/y"]
+    for name, model in models.items():
+        today = ul.loo(data, model)
+        assert_allclose(results[name].interval(), today.interval(), atol=0.25)  # it kept no scores
+        assert_allclose(*(x.interval(fixed_design=True) for x in (results[name], today)), atol=1e-4)
+    assert_allclose(results["totals"].interval(), released["results"]["totals"]["interval"])
+    assert "same rows" in str(results["totals"])
+    assert "same rows" in repr(gaps["line - mean"])
+    assert "just the naive one" in repr(gaps["line - line_flat"])
+    assert np.isnan(results["three"].interval()).all()

@@ -78,8 +78,10 @@ def compare(
         raise ValueError(f"method must be one of {listing(METHODS)}, got {method!r}.")
     if reference is not None and reference not in list(models):
         raise ValueError(f"reference must be one of {listing(list(models))}, got {reference!r}.")
-    options = {"var_name": var_name} | ({} if groups is None else {"groups": groups})
-    results = {name: as_result(name, entry, **options) for name, entry in models.items()}
+    results = {
+        name: as_result(name, entry, var_name=var_name, groups=groups)
+        for name, entry in models.items()
+    }
     if groups is not None:
         _require_groups(results)
     aligned = _aligned(results, shift=method.lower() == "stacking")
@@ -125,8 +127,8 @@ def _require_groups(results: dict[Any, Any]) -> None:
     ours = {name: x._details.grouped for name, x in results.items() if isinstance(x, LooResult)}
     if by_row := [name for name in results if not ours.get(name, any(ours.values()))]:
         raise ValueError(
-            f"groups was given, but the results {listing(by_row)} have other folds: they leave out "
-            "one observation at a time. Pass the models, or ul.loo(model, groups=groups)."
+            f"groups was given, but the results {listing(by_row)} have other folds: they were "
+            "computed without it. Pass the models, or ul.loo(model, groups=groups)."
         )
 
 

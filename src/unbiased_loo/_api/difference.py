@@ -76,7 +76,7 @@ def subtract(a: Any, b: Any, names: tuple[str, str], mean_design: Any = None) ->
         return Difference._of(Report.without_model(estimate, var_naive, len(terms)))
 
     columns = [first.mean_design, second.mean_design[order.rows]]
-    if mean_design is not None and not a._details.grouped:  # groups have no use for it
+    if mean_design is not None and like.size == len(order.rows):  # groups have no use for it
         columns.append(rows_of(mean_design, like, "mean_design", first.default_labels, True))
     options = zip(a._details.report.assume, b._details.report.assume, strict=True)
     assume = Assumptions(*(mine and theirs for mine, theirs in options))

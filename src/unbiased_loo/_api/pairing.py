@@ -58,6 +58,7 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> Order:
         order = row_order(terms, like, names[1], doubtful=True)
         return Order(order, order)
 
+    grouped = grouped or sizes[0] > like.size  # the values of a vector are a group too
     if grouped:
         orders = list(_group_orders(first, second, like, terms))
     else:

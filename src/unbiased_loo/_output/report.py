@@ -13,7 +13,7 @@ from .._maths.uncertainty.result import Uncertainty
 _NEITHER = "No se_unbiased, se_total or fixed-design interval: "
 REASONS = {
     Obstacle.UNKNOWN_SCALES: "No se_unbiased: none is known when hyperparameters are estimated.",
-    Obstacle.GROUPS: "No se_unbiased or se_total: none is known when groups are left out.",
+    Obstacle.GROUPS: "No se_unbiased or se_total: none is known for whole groups or vectors.",
     Obstacle.TOO_FEW_OBSERVATIONS: "No interval, se_unbiased or se_total: they need at least 4 "
     "observations, or 4 groups if groups are left out.",
     Obstacle.OTHER_VARIABLES: _NEITHER + "the terms depend on other observed variables too.",

@@ -1,5 +1,6 @@
 """The entry point takes any model, at any size."""
 
+import tracemalloc
 from dataclasses import replace
 
 import numpy as np
@@ -40,3 +41,16 @@ def test_each_missing_variance_has_its_true_reason():
     part = rows._replace(terms=rows.terms[:30], folds=np.append(np.arange(30), np.full(10, -1)))
     assert estimate(groups).obstacles == (Obstacle.GROUPS,)
     assert estimate(part).obstacles == (Obstacle.OTHER_VARIABLES,)
+    assert np.isfinite([estimate(x).new_rows for x in (groups, part)]).all()
+
+
+@pytest.mark.parametrize("known", [True, False])
+def test_a_large_sparse_design_gets_an_interval_without_a_dense_array(known):
+    validation = grouped(30_000, 3_000)._replace(known=known)
+    tracemalloc.start()
+    found = estimate(validation)
+    peak = tracemalloc.get_traced_memory()[1]
+    tracemalloc.stop()
+    assert peak < 50e6  # the dense design would take 720 MB
+    assert found.obstacles[-1] is Obstacle.TOO_LARGE
+    assert np.isfinite(found.new_rows).all()

@@ -50,8 +50,8 @@ def test_the_study_measures_the_public_intervals(known):
     a, b = (grid.cross_validate(model, data, data)[0] for model in models)
     results = [result(data["y"], model.design(data), sigma) for model in models]
     assert_allclose(a.terms, results[0].elpd_i, atol=1e-3)
-    assert_allclose(study.interval(a)[2:], results[0].interval(), atol=0.5)
-    assert_allclose(study.interval(a, b)[2:], ul.difference(*results).interval(), atol=0.5)
+    assert_allclose(study.interval(a)[2:], results[0].interval(), atol=0.05)
+    assert_allclose(study.interval(a, b)[2:], ul.difference(*results).interval(), atol=0.05)
 
 
 def test_the_studys_true_elpd_is_the_density_of_a_refit():

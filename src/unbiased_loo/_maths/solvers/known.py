@@ -11,7 +11,7 @@ from ..gaussian import Gaussian
 from ..mixture import Mixture
 from .folds import Folds
 from .grouped import Grouped
-from .qr import fit
+from .qr import Fit, fit
 
 
 class Conditioned(NamedTuple):
@@ -22,11 +22,16 @@ class Conditioned(NamedTuple):
     precision: Callable[[Array], Array]  # x, of shape (rows, any), to P x
 
 
-def condition(y: Array, model: Gaussian, folds: np.ndarray | None = None) -> Conditioned:
-    """Condition the model on y. ``folds`` numbers each row's fold, with -1 for none."""
+def condition(
+    y: Array, model: Gaussian, folds: np.ndarray | None = None, done: Fit | None = None
+) -> Conditioned:
+    """Condition the model on y. ``folds`` numbers each row's fold, with -1 for none.
+
+    ``done`` saves fitting it again.
+    """
     sigma = model.sigma[:, None]
-    if folds is None and not sparse.issparse(model.design):
-        dense = fit(y, model)
+    if folds is None and (done or not sparse.issparse(model.design)):
+        dense = done or fit(y, model)
         return Conditioned(
             *dense.residuals.prediction(), lambda x: dense.roughen((x / sigma).T).T / sigma
         )

@@ -16,7 +16,7 @@ from .variances import variances
 
 MAX_CELLS = 20_000_000  # of the mean design
 MAX_WORK = 2e12  # operations to spend on the unbiased variance: a minute or two
-MAX_APPROXIMATE_WORK = 2e10  # and on the approximate ones: about a second
+MAX_QUICK_WORK = 2e10  # and where there will be none: about a second
 
 
 def uncertainty(
@@ -58,7 +58,9 @@ def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle 
     sums = [probe @ x if sparse.issparse(x) else np.einsum("i,ij", probe, x) for x in designs]
     p = len(np.unique(np.concatenate([probe @ columns, *sums])))
     work = max(50.0 * n * p * min(n, p), min(power_sum_costs(n, min(n, p))))
-    if n * p > MAX_CELLS or work > (MAX_WORK if known else MAX_APPROXIMATE_WORK):
+    # With a column for each row, as a Gaussian process has, the work would find no residuals.
+    promising = known and all(x.shape[1] < n for x in designs)
+    if n * p > MAX_CELLS or work > (MAX_WORK if promising else MAX_QUICK_WORK):
         return Obstacle.TOO_LARGE
     return None
 

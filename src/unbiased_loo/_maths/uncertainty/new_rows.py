@@ -17,8 +17,7 @@ import numpy as np
 from scipy import sparse, special
 
 from .. import Array
-from ..solvers import qr
-from ..solvers.known import Conditioned, condition
+from ..solvers.known import condition
 from .validation import Validation
 
 MAX_EXACT = 256  # folds, up to which D is summed whole; beyond, as many random probes at most
@@ -56,7 +55,8 @@ class _Folds:
 
     def __init__(self, side: Validation) -> None:
         rows, count = len(side.y), len(side.terms)
-        self.residual, self.variance, self.precision = _conditioned(side)
+        found = condition(side.y, side.model, side.folds, side.fit)
+        self.residual, self.variance, self.precision = found
         self.sum: Callable[[Array], Array] = lambda x: x
         self.of_row: slice | np.ndarray = slice(None)
         if side.folds is None:
@@ -84,21 +84,6 @@ class _Folds:
         """A sum of squares is a scale: its sd grows with it, which skews the error."""
         total = self.loss.sum()
         return (float(self.loss @ direction) ** 2) / total if total > 0 else 0.0
-
-
-def _conditioned(side: Validation) -> Conditioned:
-    if side.folds is not None or (side.fit is None and sparse.issparse(side.model.design)):
-        return condition(side.y, side.model, side.folds)
-    fit = side.fit or qr.fit(side.y, side.model)
-    sigma, (residual, complement) = side.model.sigma, fit.residuals[:2]
-    return Conditioned(
-        sigma * residual / complement,
-        sigma**2 / complement,
-        lambda x: (
-            (x / sigma[:, None] - fit.shrunk @ (fit.basis.T @ (x / sigma[:, None])))
-            / sigma[:, None]
-        ),
-    )
 
 
 def new_rows(a: Validation, b: Validation | None = None) -> NewRows:
