@@ -11,6 +11,7 @@ import numpy as np
 from scipy import ndimage
 
 from .. import Array
+from .hermite import hermite
 from .modes import LADDER, Height, climb, find_mode, other_modes
 from .protocol import PATIENCE, DivergenceError, Integrals, Integrand, Sums
 
@@ -31,10 +32,12 @@ def lattice(integrand: Integrand, scales_only: bool = True) -> Integrals:
     """Integrate. Other hyperparameters than scales get a wider search for modes."""
     size, cost = integrand.size, integrand.nanoseconds
     tolerance = TOLERANCE[1 if cost < CHEAP else size]
-    centre, seeds, precision = _start(integrand, scales_only)
+    seeds, precision, envelope = _start(integrand, scales_only)
+    if cost >= CHEAP and (found := hermite(integrand, envelope, seeds, precision, tolerance)):
+        return found
     # The steps are along the columns of a root of the covariance, and so follow any ridge.
     basis = np.linalg.inv(np.linalg.cholesky(precision)).T * (0.9 if tolerance < 1e-5 else 1.2)
-    previous, used, expected = None, 0, None
+    centre, previous, used, expected = seeds[0], None, 0, None
     while True:
         integrand.progress.begin(expected)
         grid = _Lattice(centre, basis, integrand, depth=2 - np.log(tolerance))
@@ -55,8 +58,8 @@ def lattice(integrand: Integrand, scales_only: bool = True) -> Integrals:
         previous, seeds, centre = found.log_ratios, found.nodes, centre + basis.sum(axis=1) / 2
 
 
-def _start(integrand: Integrand, scales_only: bool) -> tuple[Array, Array, Array]:
-    """The highest mode, the peaks of the density and of the folds', and the mode's precision."""
+def _start(integrand: Integrand, scales_only: bool) -> tuple[Array, Array, Height]:
+    """The peaks of the density and the folds', the first's precision, and their envelope."""
     density, size = integrand.height(), integrand.size
     integrand.progress.begin(None)
     modes = [find_mode(density, np.zeros(size), WIDEST)]
@@ -70,7 +73,8 @@ def _start(integrand: Integrand, scales_only: bool) -> tuple[Array, Array, Array
     seeds = np.array([*(mode.point for mode in modes), *peaks])
     if peaks and (heights := density(seeds)).max() > first.height + 1:
         first = find_mode(density, seeds[heights.argmax()], WIDEST)
-    return first.point, seeds, first.precision
+        seeds = np.vstack([first.point, seeds])
+    return seeds, first.precision, envelope
 
 
 def _grid(axis: Array | range, size: int) -> Array:

@@ -1,4 +1,4 @@
-"""A proposal for importance sampling: a multivariate t, with each axis mapped by a table.
+"""A proposal for importance sampling: correlated t variables, with each axis mapped by a table.
 
 The tables take out the skewness, such as a log sd's long tail toward -∞, which no t can follow.
 """
@@ -14,23 +14,23 @@ from .. import Array
 from .modes import Height, Mode
 from .protocol import DivergenceError
 
-DOF = 8.0
-KNOTS = np.linspace(-3.5, 3.5, 141)  # beyond them, the maps are straight
+DOF = 10.0
+WIDER = 1.2  # than the posterior, so that the weights fall to 0 at the faces of the cube
+KNOTS = np.linspace(-3.5, 3.5, 1401)  # beyond them, the maps are straight
 OFFSETS = np.sinh(np.linspace(-6.6, 6.6, 45))  # where the density is tabulated, in sds
 
 
 class Proposal(NamedTuple):
-    """θ_j = tables[j](z_j), with z = mean + root @ t."""
+    """θ_j = tables[j](z_j), with z = mean + root @ t and each element of t independent."""
 
     tables: Array  # θ at the knots
     mean: Array
     root: Array
 
     def sample(self, uniform: Array) -> Array:
-        """Nodes, from points in a unit cube with one more axis than θ has."""
+        """Nodes, from points in the unit cube."""
         uniform = np.clip(uniform, 1e-12, 1 - 1e-12)
-        radius = np.sqrt(DOF / special.chdtri(DOF, uniform[:, :1]))
-        z = self.mean + radius * special.ndtri(uniform[:, 1:]) @ self.root.T
+        z = self.mean + special.stdtrit(DOF, uniform) @ self.root.T
         return np.column_stack(
             [_map(x, KNOTS, t)[0] for x, t in zip(z.T, self.tables, strict=True)]
         )
@@ -41,12 +41,25 @@ class Proposal(NamedTuple):
         z, slopes = np.transpose(mapped, (1, 2, 0))
         return z, np.log(slopes).sum(axis=1)
 
-    def log_density(self, nodes: Array) -> Array:
-        """The log density, less a constant that depends only on the size of θ."""
+    def _standard(self, nodes: Array) -> tuple[Array, Array]:
+        """t, and log |dt/dθ|."""
         z, log_slope = self.normal_scale(nodes)
         t = linalg.solve_triangular(self.root, (z - self.mean).T, lower=True)
-        tail = (DOF + len(t)) / 2 * np.log1p(np.sum(t**2, axis=0) / DOF)
-        return log_slope - np.log(np.diag(self.root)).sum() - tail
+        return t, log_slope - np.log(np.diag(self.root)).sum()
+
+    def controls(self, nodes: Array, log_weights: Array) -> Array:
+        """Weighted functions that integrate to 0: Hermite polynomials, times a fitted normal."""
+        t, log_slope = self._standard(nodes)
+        x = t * np.sqrt(WIDER)
+        first, second = np.triu_indices(len(x), 1)
+        plain = [special.eval_hermitenorm(degree, x) for degree in (1, 2, 3, 4)]
+        logs = log_slope + log_weights - 0.5 * np.sum(x**2, axis=0)
+        return (np.vstack([*plain, x[first] * x[second]]) * np.exp(logs - logs.max())).T
+
+    def log_density(self, nodes: Array) -> Array:
+        """The log density, less a constant that depends only on the size of θ."""
+        t, log_slope = self._standard(nodes)
+        return log_slope - (DOF + 1) / 2 * np.log1p(t**2 / DOF).sum(axis=0)
 
 
 def _map(x: Array, source: Array, target: Array) -> tuple[Array, Array]:
@@ -73,7 +86,7 @@ def around(height: Height, mode: Mode) -> Proposal:
 
 
 def _quantiles(logs: Array) -> Array:
-    x = np.sinh(np.linspace(-1, 1, 2001) * np.arcsinh(OFFSETS[-1]))
+    x = np.sinh(np.linspace(-1, 1, 20001) * np.arcsinh(OFFSETS[-1]))
     density = np.exp(interpolate.pchip_interpolate(OFFSETS, np.maximum(logs, -40), x))
     cdf = np.append(0, np.cumsum((density[1:] + density[:-1]) * np.diff(x)))
     return np.interp(special.ndtr(KNOTS), cdf / cdf[-1], x)
@@ -85,7 +98,7 @@ def adapt(
     """Match the t's moments to those of the densities in the columns of ``logs``, in rounds."""
     size, best = len(proposal.mean), 0.0
     for _ in range(8):
-        nodes = proposal.sample(qmc.Sobol(size + 1, seed=rng).random(count))
+        nodes = proposal.sample(qmc.Sobol(size, seed=rng).random(count))
         ratios = np.fmax(logs(nodes) - proposal.log_density(nodes)[:, None], -np.inf)
         if not np.isfinite(ratios[:, 0].max()):
             raise DivergenceError
@@ -101,7 +114,7 @@ def adapt(
         mean = np.average(z, axis=0, weights=weights)
         spread = np.cov(z.T, aweights=weights).reshape(size, size)
         trust = effective / (effective + 2 * size)
-        scale = trust * 0.9 * spread + (1 - trust) * proposal.root @ proposal.root.T
+        scale = trust * WIDER * spread + (1 - trust) * proposal.root @ proposal.root.T
         proposal = proposal._replace(mean=mean, root=np.linalg.cholesky(scale))
         if effective > count / 2 or effective < 1.1 * best:
             break

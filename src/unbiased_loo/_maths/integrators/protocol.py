@@ -98,7 +98,12 @@ class Sums:
         logs -= peaks
         heights = logs.max(axis=1)
         np.exp(np.maximum(logs, -200, out=logs), out=logs)  # denormal numbers are slow
-        self.totals = self.totals * self.rescale + members.T @ logs
+        if not self.totals.ndim:
+            self.totals = np.zeros((members.shape[1], len(peaks)))
+        if self.rescale.min() < 1:
+            self.totals *= self.rescale
+        parts = np.flatnonzero(members.any(axis=0))
+        self.totals[parts] += members[:, parts].T @ logs
         return heights if void is None else np.where(void, np.nan, heights)
 
     def logs(self) -> Array:

@@ -18,7 +18,7 @@ from .proposal import Proposal, adapt, around
 from .protocol import PATIENCE, DivergenceError, Integrals, Integrand, Sums
 
 MAX_SIZE = 16
-SCRAMBLES = 16
+SCRAMBLES = 12
 BUDGET = 2**19  # nodes
 MAX_PROPOSALS = 33
 WIDEST = 2.0  # the largest sd that the curvature at a mode is taken to mean
@@ -43,7 +43,7 @@ def sobol(integrand: Integrand, seed: int = 0) -> Integrals:
         integrand.progress.begin(None)
         proposals += [_for_one_fold(integrand, column, sample, count, rng) for column in worst]
         served[worst] = True
-    return sample.refine(0.005 if size <= 8 else 0.025)
+    return sample.refine(0.008 if size <= 8 else 0.025)
 
 
 def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list[Proposal], int]:
@@ -83,7 +83,7 @@ class Sample:
         others = len(proposals) - 1
         self.counts = np.array([max(128, 32 << max(others - 1, 0).bit_length())] + [32] * others)
         self.engines = [
-            [qmc.Sobol(integrand.size + 1, seed=rng) for _ in range(SCRAMBLES)] for _ in proposals
+            [qmc.Sobol(integrand.size, seed=rng) for _ in range(SCRAMBLES)] for _ in proposals
         ]
         self.sums, self.squares = Sums(), np.array(0.0)
         self.nodes: list[Array] = []
@@ -105,13 +105,24 @@ class Sample:
         scramble = np.concatenate([np.repeat(np.arange(SCRAMBLES), count) for count in counts])
         densities = np.array([proposal.log_density(nodes) for proposal in self.proposals])
         log_weights = -special.logsumexp(densities, axis=0, b=self.counts[:, None])
+        # Control variates: a regression takes out the error that each scramble makes on them.
+        members, controls = (
+            np.eye(SCRAMBLES)[scramble],
+            self.proposals[0].controls(nodes, log_weights),
+        )
+        members -= (
+            controls @ np.linalg.lstsq(controls.T @ controls, controls.T @ members, rcond=1e-10)[0]
+        )
+        shares = np.maximum(members.sum(axis=1), 0.1)
+        members /= shares[:, None]
+        log_weights += np.log(shares)
         kept = np.empty((len(nodes), len(self.watched)))
         integrand.progress.begin(len(nodes))
         for i in integrand.batches(len(nodes)):
             logs = integrand.logs(nodes[i])
             logs += log_weights[i, None]
             kept[i] = logs[:, self.watched]
-            kept[i][np.isnan(self.sums.add(logs, np.eye(SCRAMBLES)[scramble[i]]))] = np.nan
+            kept[i][np.isnan(self.sums.add(logs, members[i]))] = np.nan
             own = logs[:, : 1 + integrand.folds]
             rescale = self.sums.rescale[: own.shape[1]] ** 2
             self.squares = self.squares * rescale + np.einsum("ij,ij->j", own, own)

@@ -50,6 +50,8 @@ class Kernel:
         return sparse.csc_array((entries.data[own], where), shape)
 
     def _noise(self, at: Parameters, node: int) -> Array:
+        if at.covariance is not None and at.covariance.shape[-1] == len(self.y):
+            return at.covariance[node, 0]
         noise = np.diag(at.sds[node, self.model.noise] ** 2)
         if at.covariance is not None:
             size = at.covariance.shape[-1]

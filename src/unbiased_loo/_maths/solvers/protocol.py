@@ -54,7 +54,7 @@ class Cost(NamedTuple):
     def batch(self) -> int:
         """How many nodes to solve at a time, so that their arrays stay in the cache."""
         nodes = int(min(2**17 / self.cells, 2048))
-        return nodes if nodes >= 8 else 8 if self.cells < 2**15 else 1
+        return nodes if nodes >= 8 else 8 if self.cells < 2**19 else 1
 
 
 class Solver(Protocol):
