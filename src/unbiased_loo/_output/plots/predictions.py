@@ -36,10 +36,9 @@ def plot_loo_predict(predictions: xr.Dataset, ax: "Axes | None" = None) -> "Axes
 
     Examples
     --------
-    >>> import xarray as xr
     >>> import unbiased_loo as ul
-    >>> rows = {"observed": [0.3, 2.6], "mean": [1, 0], "lower": [-1, -2], "upper": [3, 2]}
-    >>> ax = ul.plot_loo_predict(xr.Dataset({name: ("row", x) for name, x in rows.items()}))
+    >>> predictions = ul.loo_predict([1, 2, 4, 7, -3], ul.NormalMean(sigma=3, prior_sd=10))
+    >>> ax = ul.plot_loo_predict(predictions)
     """
     like, values = _read(predictions)
     rows = np.flatnonzero(~np.isnan(values[0]))  # Dataset.where leaves NaN
