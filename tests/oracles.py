@@ -7,7 +7,7 @@ from math import comb, prod
 from pathlib import Path
 
 import numpy as np
-from scipy import special, stats
+from scipy import optimize, special, stats
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
@@ -174,3 +174,85 @@ def grid_loo(y, covariance, priors, axis):
     rows = np.arange(len(y))
     everything = evidence(rows >= 0)
     return np.array([everything - evidence(rows != i) for i in rows])
+
+
+def log_evidence(y, rows, moments, size):
+    """log ∫ p(y[rows], θ) dθ by a fit of its own, with dense matrices.
+
+    ``moments`` takes each element of θ as a column, and gives its log prior and y's mean and
+    covariance. Up to three dimensions get a grid around the mode, and more get importance sampling.
+    """
+
+    def log_joint(theta):
+        with np.errstate(all="ignore"):
+            log_prior, mean, cov = moments(*np.clip(theta, -30, 30).T[..., None])
+            residual = np.broadcast_to(y - mean, (len(theta), len(y)))[:, rows]
+            cov = np.broadcast_to(cov, (len(theta), len(y), len(y)))[:, rows][:, :, rows]
+            cov = cov * (1 + 1e-13 * np.eye(len(residual.T)))
+            sign, log_determinant = np.linalg.slogdet(2 * np.pi * cov)
+            cov[~(sign > 0)] = np.eye(len(residual.T))
+            distance = np.sum(np.linalg.solve(cov, residual[..., None])[..., 0] * residual, axis=1)
+            logs = np.ravel(log_prior) - (distance + log_determinant) / 2
+        usable = (sign > 0) & (distance >= 0) & np.isfinite(logs) & (np.abs(theta) < 30).all(axis=1)
+        return np.where(usable, logs, -1e100)
+
+    if not size:
+        return log_joint(np.empty((1, 0)))[0]
+    starts = 2 * np.random.default_rng(0).normal(size=(500, size))
+    best = optimize.minimize(lambda x: -log_joint(x[None])[0], starts[log_joint(starts).argmax()])
+    centre, cov = best.x, best.hess_inv
+    for count in (10, 10, 11, *([14] if size > 3 else [])):
+        t = stats.t(4).ppf(stats.qmc.Sobol(size, seed=count).random_base2(count))
+        root = np.linalg.cholesky(cov)
+        nodes = centre + t @ root.T
+        logs = log_joint(nodes) - stats.t(4).logpdf(t).sum(axis=1) + np.log(np.diag(root)).sum()
+        weights = special.softmax(logs)
+        centre = weights @ nodes
+        cov = 0.1 * cov + (nodes - centre).T * weights @ (nodes - centre)
+    if size > 3:
+        return special.logsumexp(logs) - count * np.log(2)
+    # Along the axes of θ, which a posterior's arms follow when two scales can explain one outlier.
+    axis = np.linspace(-3, 3, {1: 401, 2: 81, 3: 29}[size])
+    u, root = np.array(list(itertools.product(axis, repeat=size))), np.diag(np.diag(cov) / 2) ** 0.5
+    logs = log_joint(centre + 1.5 * np.sinh(u) @ root.T) + np.log(1.5 * np.cosh(u)).sum(axis=1)
+    return special.logsumexp(logs) + np.log(np.diag(root) * (axis[1] - axis[0])).sum()
+
+
+def refit_terms(y, folds, moments, size):
+    """log p(y_F | y_-F) for each of the folds, which are lists of rows."""
+    rows = np.arange(len(y))
+    everything = log_evidence(y, rows, moments, size)
+    return np.array(
+        [everything - log_evidence(y, np.delete(rows, f), moments, size) for f in folds]
+    )
+
+
+def conditional(y, mean, cov, fold):
+    """The log density of y[fold] given the rest, and each of its rows' mean and variance."""
+    rest = np.setdiff1d(np.arange(len(y)), fold)
+    gain = np.linalg.solve(cov[np.ix_(rest, rest)], cov[np.ix_(rest, fold)]).T
+    centre = mean[fold] + gain @ (y - mean)[rest]
+    spread = cov[np.ix_(fold, fold)] - gain @ cov[np.ix_(rest, fold)]
+    distance = (y[fold] - centre) @ np.linalg.solve(spread, y[fold] - centre)
+    return -(distance + np.linalg.slogdet(2 * np.pi * spread)[1]) / 2, centre, np.diag(spread)
+
+
+def mixed_predictive(y, fold, log_prior, cov):
+    """`conditional`, mixed over the nodes of a rule. The log prior includes the rule's weights.
+
+    It gives the log density, and each node's weight, and its means and sds for the fold's rows.
+    """
+    rest = np.setdiff1d(np.arange(len(y)), fold)
+    known, cross = cov[:, rest][:, :, rest], cov[:, rest][:, :, fold]
+
+    def log_normal(x, cov):
+        distance = np.sum(np.linalg.solve(cov, x[..., None])[..., 0] * x, axis=-1)
+        return -(distance + np.linalg.slogdet(2 * np.pi * cov)[1]) / 2
+
+    logs = log_prior + log_normal(y[None, rest], known)
+    gain = np.linalg.solve(known, cross).swapaxes(1, 2)
+    means, spread = gain @ y[rest], cov[:, fold][:, :, fold] - gain @ cross
+    density = special.logsumexp(logs + log_normal(y[fold] - means, spread)) - special.logsumexp(
+        logs
+    )
+    return density, special.softmax(logs), means, np.sqrt(np.einsum("nii->ni", spread))

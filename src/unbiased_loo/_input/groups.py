@@ -93,6 +93,7 @@ def _look_up(problem: Problem, name: str) -> Any:
     units, container = problem.units, problem.container
     constants = None if container is None else _arviz.group(container, "constant_data")
     known = {**(constants or {}), **problem.named(), **units.coords}
+    known = {key: x for key, x in known.items() if np.ndim(x)}
     known |= {dim: units[dim] for dim in units.dims}
     if name not in known:
         sizes = {units.size, units.size if problem.present is None else problem.present.size}

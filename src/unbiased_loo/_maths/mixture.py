@@ -100,7 +100,8 @@ class Mixture:
             # Correlated noise is independent noise, as large as it can be, plus further columns.
             values, vectors = np.linalg.eigh(at.covariance[0])
             least = np.maximum(0.999 * values[:, :1], 1e-14 * values[:, -1:])
-            extra = sparse.block_diag(vectors * np.sqrt(np.maximum(values - least, 0))[:, None])
+            roots = vectors * np.sqrt(np.maximum(values - least, 0))[:, None]
+            extra = sparse.block_diag([sparse.coo_array(root) for root in roots])
             sigma[: values.size] = np.sqrt(np.broadcast_to(least, values.shape)).ravel()
             extra.resize(len(sigma), values.size)
             design = sparse.hstack([sparse.coo_array(design), extra])

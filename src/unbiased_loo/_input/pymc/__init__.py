@@ -43,7 +43,6 @@ def read_graph(given: Any, data: Any, var_name: str | None, predict: bool) -> Pr
     vectors = kind(scored) not in ROWS and observations.ndim > 1
     finish = partial(assemble, observed=structure.observed, jointly=predict or not vectors)
 
-    posterior = None
     with np.errstate(all="ignore"):  # probes reach values that overflow
         try:
             reading = rewrite(model, structure.free, False, finish, sobol.MAX_SIZE)
@@ -52,11 +51,10 @@ def read_graph(given: Any, data: Any, var_name: str | None, predict: bool) -> Pr
                 f"The model of {scored.name!r} does not fit together: {error}. If pm.set_data gave "
                 "it rows to predict, set the data back. Else check for a column vector."
             ) from None
-        if container is not None and (draws := _arviz.group(container, "posterior")) is not None:
-            posterior = Posterior(
-                model, draws if model is given else bambi.as_sampled(built, draws)
-            )
-        found = agreement(model, container, posterior) if container is not None else Agreement()
+        posterior, found = None, Agreement()
+        if container is not None:
+            posterior = _posterior(built, model, container)
+            found = agreement(model, container, posterior)
         if data is not None:
             observations = matching(observations, data, present is not None, found.confirmed)
         if reading is None:
@@ -80,6 +78,15 @@ def read_graph(given: Any, data: Any, var_name: str | None, predict: bool) -> Pr
         named=lambda: named_data(model) | ({} if model is given else bambi.columns(built)),
         mismatch=found.difference,
     )
+
+
+def _posterior(given: Any, model: Any, container: Any) -> Posterior | None:
+    if (draws := _arviz.group(container, "posterior")) is None:
+        return None
+    try:
+        return Posterior(model, draws if model is given else bambi.as_sampled(given, draws))
+    except NotImplementedError:  # PyMC cannot tell the shape of a variable that LOO does not need
+        return None
 
 
 def _nodes(reading: Reading, posterior: Posterior | None, found: Agreement) -> Array:

@@ -48,6 +48,12 @@ class Posterior:
                 array = array.isel({dim: order}) if (order >= 0).all() else array
         return array.values
 
+    def free_size(self, rv: Any) -> int:
+        """The number of the variable's elements that a sampler moves."""
+        transform = self.model.rvs_to_transforms[rv]
+        free = rv if transform is None else transform.forward(rv, *rv.owner.inputs)
+        return int(Placeholders(observed_values(self.model))(free).size)
+
     def flat(self, rv: Any) -> Array:
         """The draws as (chain, draw, element)."""
         return self.values[rv].reshape(*self.values[rv].shape[:2], -1).astype(float)

@@ -24,26 +24,36 @@ MAX_PROPOSALS = 33
 WIDEST = 2.0  # the largest sd that the curvature at a mode is taken to mean
 WATCHED = 16  # the folds with the least even weights, whose tails are fitted
 MIN_EFFECTIVE = 100
+UNEVEN = 5  # a fold with so many times fewer effective points than is typical gets its own proposal
 
 
 def sobol(integrand: Integrand, seed: int = 0) -> Integrals:
     """Integrate, with more proposals and then more points until every fold is served."""
-    rng, size = np.random.default_rng(seed), integrand.size
+    rng = np.random.default_rng(seed)
     proposals, count = _for_all_folds(integrand, rng)
-    served = np.zeros(1 + integrand.folds, bool)
+    sample, own = Sample(integrand, proposals, rng), dict[int, list[Proposal]]()
+    budget = min(BUDGET, PATIENCE / 5 / integrand.nanoseconds)
     while True:
-        sample = Sample(integrand, proposals, rng)
         effective = sample.effective()
-        failing = np.flatnonzero((effective < np.median(effective) / 10) | (effective < 30))
-        failing = failing[~served[failing]]
-        if not len(failing) or len(proposals) >= MAX_PROPOSALS:
-            break
-        # One proposal often serves many folds, so only the worst get one before the next look.
-        worst = failing[np.argsort(effective[failing])][: max(1, len(proposals) // 2)]
-        integrand.progress.begin(None)
-        proposals += [_for_one_fold(integrand, column, sample, count, rng) for column in worst]
-        served[worst] = True
-    return sample.refine(0.008 if size <= 8 else 0.025)
+        failing = (effective < np.median(effective) / UNEVEN) | (effective < 30)
+        worst = [
+            i for i in np.argsort(effective).tolist() if failing[i] and len(own.get(i, ())) < 2
+        ]
+        if worst and len(proposals) < MAX_PROPOSALS and not (sample.is_precise() or budget < 0):
+            # One proposal often serves many folds, so only the worst get one before the next look.
+            integrand.progress.begin(None)
+            for column in worst[: max(1, len(proposals) // 2)]:
+                if earlier := own.setdefault(column, []):  # its tails were too light
+                    earlier.append(earlier[0]._replace(root=2 * earlier[0].root))
+                else:
+                    earlier.append(_for_one_fold(integrand, column, sample, count, rng))
+                proposals = [*proposals, earlier[-1]]
+            budget -= sample.count
+            sample = Sample(integrand, proposals, rng)
+        elif len(sample.nodes) > 1 and (sample.is_precise() or 2 * sample.count > budget):
+            return sample.integrals()
+        else:
+            sample.double()
 
 
 def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list[Proposal], int]:
@@ -140,18 +150,28 @@ class Sample:
         shares = totals / totals.sum(axis=0)
         return (shares[:, 1:] - shares[:, :1]) * np.sqrt(SCRAMBLES / (SCRAMBLES - 1))
 
-    def refine(self, target: float) -> Integrals:
-        """Double the points until the sum's error is below the target, and judge the folds."""
-        self.watched = np.append(0, 1 + np.argsort(self.effective()[1:])[:WATCHED])
-        budget, multiple = min(BUDGET, PATIENCE / 5 / self.integrand.nanoseconds), 1
-        while True:
-            self._add(multiple)
-            multiple *= 2
-            mcse = float(np.linalg.norm(self._errors().sum(axis=1)))
-            enough = mcse < target and self.effective().min() > 2 * MIN_EFFECTIVE
-            if enough or 2 * multiple * len(self.nodes[0]) > budget:
-                break
+    @property
+    def count(self) -> int:
+        """The number of nodes."""
+        return sum(map(len, self.nodes))
 
+    def double(self) -> None:
+        """Add as many points again."""
+        if len(self.nodes) == 1:
+            self.watched = np.append(0, 1 + np.argsort(self.effective()[1:])[:WATCHED])
+        self._add(2 ** (len(self.nodes) - 1))
+
+    def mcse(self) -> float:
+        """The Monte Carlo error of the sum over the folds."""
+        return float(np.linalg.norm(self._errors().sum(axis=1)))
+
+    def is_precise(self) -> bool:
+        """Whether the error is below its target, and every fold has points enough."""
+        target = 0.008 if self.integrand.size <= 8 else 0.025
+        return self.mcse() < target and self.effective().min() > 2 * MIN_EFFECTIVE
+
+    def integrals(self) -> Integrals:
+        """The integrals, with each fold judged."""
         log_density, logs = np.concatenate([x[:, 0] for x in self.kept]), self.sums.logs()
         if np.isnan(log_density).mean() > 0.05:
             raise DivergenceError
@@ -167,6 +187,6 @@ class Sample:
             np.concatenate(self.log_weights)[live] - logs[0],
             np.exp(log_density[live] - logs[0]),
             error=3 * float(np.linalg.norm(self._errors(), axis=0).max()),
-            mcse=mcse,
+            mcse=self.mcse(),
             doubtful=np.flatnonzero(bad[1:] | bad[0]),
         )

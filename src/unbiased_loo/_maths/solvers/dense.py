@@ -15,7 +15,7 @@ from ..mixture import Mixture, Parameters
 from ..subspace import largest, residual_columns, rounding, row_dots
 from .folds import Folds
 from .protocol import CANCELLED, Cost, Solution
-from .qr import Pull, Reduction
+from .qr import Shrinkage, Reduction
 
 
 class Dense:
@@ -46,12 +46,12 @@ class Dense:
         evidence, reduction, noise = self._evidence, self._evidence.reduction, at.sds[:, :1]
         spread = at.factors[:, self.model.factor] / noise
         usable = (np.abs(spread) < 1e120).all(axis=1, keepdims=True)
-        pull = reduction.pull(reduction.inverse_root(np.where(usable, spread, 1)))
+        shrinkage = reduction.shrinkage(reduction.inverse_root(np.where(usable, spread, 1)))
         noise = np.where(usable, noise, np.nan)
         return Solution(
-            evidence.everything(pull, noise),
-            lambda: reduction.residuals(pull, noise),
-            lambda: evidence.without_each(pull, noise),
+            evidence.everything(shrinkage, noise),
+            lambda: reduction.residuals(shrinkage, noise),
+            lambda: evidence.without_each(shrinkage, noise),
         )
 
 
@@ -64,9 +64,9 @@ class Evidence:
 
     def __init__(self, reduction: Reduction) -> None:
         self.reduction = reduction
-        remainder, slack, basis = reduction.remainder, reduction.slack, reduction.basis
+        remainder, complement, basis = reduction.remainder, reduction.complement, reduction.basis
         self.total = remainder @ remainder
-        deleted = remainder / np.where(slack > 0, slack, np.inf)
+        deleted = remainder / np.where(complement > 0, complement, np.inf)
         self.share = deleted * remainder  # of the total, which goes when the row does
 
         self.without = self.total - self.share
@@ -76,23 +76,23 @@ class Evidence:
         left *= largest(left) > error
         self.without[rows] = row_dots(left, left)
 
-    def _normaliser(self, pull: Pull, noise: Array) -> Array:
+    def _normaliser(self, shrinkage: Shrinkage, noise: Array) -> Array:
         free = len(self.reduction.basis) - self.reduction.n_flat
-        return pull.log_determinant[:, None] - free * np.log(noise)
+        return shrinkage.log_determinant[:, None] - free * np.log(noise)
 
-    def everything(self, pull: Pull, noise: Array) -> Array:
+    def everything(self, shrinkage: Shrinkage, noise: Array) -> Array:
         """log p(y), by node."""
-        squares = (self.total + pull.misfit[:, None]) / noise**2
-        return (self._normaliser(pull, noise) - 0.5 * squares)[:, 0]
+        squares = (self.total + shrinkage.misfit[:, None]) / noise**2
+        return (self._normaliser(shrinkage, noise) - 0.5 * squares)[:, 0]
 
-    def without_each(self, pull: Pull, noise: Array) -> Array:
+    def without_each(self, shrinkage: Shrinkage, noise: Array) -> Array:
         """Each log p(y_-i), by node; NaN if rounding rules."""
         reduction = self.reduction
-        slack = reduction.slack + pull.slack
-        gained = pull.misfit[:, None] + self.share * pull.slack / slack
-        lost = pull.residual * (2 * reduction.remainder + pull.residual) / slack
+        complement = reduction.complement + shrinkage.complement
+        gained = shrinkage.misfit[:, None] + self.share * shrinkage.complement / complement
+        lost = shrinkage.residual * (2 * reduction.remainder + shrinkage.residual) / complement
         squares = (self.without + gained - lost) / noise**2
-        own = np.log(noise * reduction.model.sigma) + 0.5 * (LOG_2PI - np.log(slack))
-        logs = self._normaliser(pull, noise) + own - 0.5 * squares
+        own = np.log(noise * reduction.model.sigma) + 0.5 * (LOG_2PI - np.log(complement))
+        logs = self._normaliser(shrinkage, noise) + own - 0.5 * squares
         logs[gained.max(axis=1) * CANCELLED > noise[:, 0] ** 2] = np.nan
         return logs

@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     """The predictives of single rows, which lie along the last axis."""
 
     residual: Array  # g
-    slack: Array  # 1 - h
+    complement: Array  # 1 - h
     sigma: Array
 
     def _density(self, variance: Array, sign: int) -> Array:
@@ -60,19 +60,19 @@ class Rows(NamedTuple):
 
     def log_loo(self) -> Array:
         """log p(y_i | y_-i)."""
-        return self._density(self.slack, -1)
+        return self._density(self.complement, -1)
 
     def log_predictive(self) -> Array:
         """log p(y_i | y)."""
-        return self._density(2 - self.slack, 1)
+        return self._density(2 - self.complement, 1)
 
     def mean_log_likelihood(self) -> Array:
         """The posterior mean of log p(y_i | coefficients)."""
-        return -0.5 * (LOG_2PI + self.residual**2 + 1 - self.slack) - np.log(self.sigma)
+        return -0.5 * (LOG_2PI + self.residual**2 + 1 - self.complement) - np.log(self.sigma)
 
     def prediction(self) -> tuple[Array, Array]:
         """The residual from the other rows' prediction, and its variance."""
-        scale = self.sigma / self.slack
+        scale = self.sigma / self.complement
         return self.residual * scale, self.sigma * scale
 
 

@@ -91,9 +91,9 @@ class Grouped:
         spread = np.vstack([np.einsum("ikn,ikn->in", part, part) for part in parts]).T
         count, one = self.folds.rows, fit.sds.shape[1] == 1
         sds = fit.sds if one else fit.sds[:, :count]
-        slack = 1 - np.divide(spread, (sds if one else sds[:, self.distinct]) ** 2, order="C")
+        complement = 1 - np.divide(spread, (sds if one else sds[:, self.distinct]) ** 2, order="C")
         sigma = self.sigma[:count] if np.ptp(self.sigma) else self.sigma[0]
-        return Rows(fit.residual[:, :count], slack.take(self.kind, axis=1), sds * sigma)
+        return Rows(fit.residual[:, :count], complement.take(self.kind, axis=1), sds * sigma)
 
     def predictives(self, at: Parameters, fit: "Fit") -> Predictives:
         """Take each fold out of the fit."""
@@ -102,8 +102,8 @@ class Grouped:
         if not self.folds.are_rows:
             return self._cells.predictives(fit.posterior, fit.residual, at.sds)
         rows = self.rows(fit)
-        if not rows.slack.min() > CANCELLED:
-            rows.slack[rows.slack <= CANCELLED] = np.nan
+        if not rows.complement.min() > CANCELLED:
+            rows.complement[rows.complement <= CANCELLED] = np.nan
         return rows
 
     def solve(self, at: Parameters) -> Solution:
@@ -154,5 +154,5 @@ class Refits(NamedTuple):
         for fold in range(folds.count):
             rows, own = self.solver.rows(self._refit(fold, 0)), folds.of_row == fold
             residual[:, own] = (rows.residual * rows.sigma)[:, own]
-            variance[:, own] = ((2 - rows.slack) * rows.sigma**2)[:, own]
+            variance[:, own] = ((2 - rows.complement) * rows.sigma**2)[:, own]
         return residual, variance

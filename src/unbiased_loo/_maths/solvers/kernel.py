@@ -3,7 +3,7 @@
 It takes correlated noise, and is the quickest where columns outnumber rows.
 """
 
-from functools import cached_property
+from functools import cache, cached_property
 
 import numpy as np
 from scipy import sparse
@@ -87,6 +87,7 @@ class Kernel:
         squares[squares * CANCELLED > 1] = np.nan
         log_evidence = -np.log(pivots).sum(axis=1) - 0.5 * (inner.log_determinant + squares)
 
+        @cache  # it inverts the roots in place
         def predictives() -> Predictives:
             for root in roots:
                 lapack.dtrtri(root.T, overwrite_c=True)

@@ -47,11 +47,11 @@ class Fit:
         return np.subtract(x, smooth, out=smooth)
 
 
-class Pull(NamedTuple):
+class Shrinkage(NamedTuple):
     """What the proper part of the prior adds to a least-squares fit."""
 
     residual: Array
-    slack: Array
+    complement: Array
     misfit: Array  # to the sum of squares in the marginal likelihood
     log_determinant: Array  # to its normaliser
 
@@ -106,13 +106,13 @@ class Reduction:
         self.error = rounding(basis) * largest(centred) + 2 * EPS * largest(y / model.sigma)
         remainder *= largest(remainder) > self.error
 
-        slack = 1 - row_dots(basis, basis)
-        high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
+        complement = 1 - row_dots(basis, basis)
+        high = np.flatnonzero(complement < 1 - HIGH_LEVERAGE)
         columns = residual_columns(basis, basis, high)
-        slack[high] = row_dots(columns.T, columns.T)
-        slack[slack < rounding(basis) ** 2] = 0
+        complement[high] = row_dots(columns.T, columns.T)
+        complement[complement < rounding(basis) ** 2] = 0
         remainder[..., high] = remainder @ columns
-        self.inside, self.remainder, self.slack = inside[..., self.n_flat :], remainder, slack
+        self.inside, self.remainder, self.complement = inside[..., self.n_flat :], remainder, complement
 
     def inverse_root(self, spread: Array) -> Array:
         """chol(I + T T')⁻¹, with each column of T multiplied by its entry of ``spread``."""
@@ -124,35 +124,35 @@ class Reduction:
             root[:] = linalg.lapack.dtrtri(root)[0]  # several times quicker than a general inverse
         return roots
 
-    def pull(self, inverse: Array) -> Pull:
+    def shrinkage(self, inverse: Array) -> Shrinkage:
         """The prior's effect, given `inverse_root`."""
         basis = self.basis[:, self.n_flat :]
         white = np.einsum("...i,...ij->...j", self.inside, inverse)
         factor = basis @ inverse
-        return Pull(
+        return Shrinkage(
             np.einsum("...ij,...j->...i", inverse, white) @ basis.T,
             row_dots(factor, factor),
             row_dots(white, white),
             np.log(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))).sum(axis=-1),
         )
 
-    def residuals(self, pull: Pull, noise: Array | float = 1.0) -> Rows:
+    def residuals(self, shrinkage: Shrinkage, noise: Array | float = 1.0) -> Rows:
         """The residuals, with sigma multiplied by ``noise``."""
-        residual, slack = self.remainder + pull.residual, self.slack + pull.slack
-        return Rows(residual / noise, slack, noise * self.model.sigma)
+        residual, complement = self.remainder + shrinkage.residual, self.complement + shrinkage.complement
+        return Rows(residual / noise, complement, noise * self.model.sigma)
 
 
 def fit(y: Array, model: Gaussian) -> Fit:
     """Condition the model on y, in O(np²)."""
     reduction = Reduction(y, model)
     inverse = reduction.inverse_root(np.ones(reduction.triangle.shape[1]))
-    residuals = reduction.residuals(reduction.pull(inverse))
-    undetermined = np.sqrt(residuals.slack) < max(1e-10, 100 * EPS * reduction.condition)
+    residuals = reduction.residuals(reduction.shrinkage(inverse))
+    undetermined = np.sqrt(residuals.complement) < max(1e-10, 100 * EPS * reduction.condition)
     if undetermined.any():
         raise ImproperError(np.flatnonzero(undetermined))
-    shrinkage = np.eye(reduction.basis.shape[1])
-    shrinkage[reduction.n_flat :, reduction.n_flat :] -= inverse @ inverse.T
-    return Fit(model, residuals, reduction.basis, reduction.basis @ shrinkage)
+    kept = np.eye(reduction.basis.shape[1])
+    kept[reduction.n_flat :, reduction.n_flat :] -= inverse @ inverse.T
+    return Fit(model, residuals, reduction.basis, reduction.basis @ kept)
 
 
 def same_predictions(a: Fit, b: Fit) -> bool:
@@ -161,7 +161,7 @@ def same_predictions(a: Fit, b: Fit) -> bool:
     pairs = (
         (a.model.sigma / b.model.sigma, 1.0),
         (a.residuals.residual, b.residuals.residual),
-        (a.residuals.slack / b.residuals.slack, 1.0),
+        (a.residuals.complement / b.residuals.complement, 1.0),
         (a.smooth(probe), b.smooth(probe)),
     )
     return all(np.allclose(x, y, rtol=1e-12, atol=1e-12) for x, y in pairs)

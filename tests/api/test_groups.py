@@ -1,0 +1,218 @@
+"""Whole groups left out, and each row's predictions, for every solver and integrator."""
+
+import itertools
+
+import bambi as bmb
+import numpy as np
+import pandas as pd
+import pymc as pm
+import pytest
+import xarray as xr
+from numpy.testing import assert_allclose
+from scipy import special, stats
+
+import unbiased_loo as ul
+from families import SLEEP, SUBJECT, family
+from fits import exact_fit
+from oracles import conditional, mixed_predictive, refit_terms
+from unbiased_loo._cli import main
+
+rng = np.random.default_rng(3)
+x = rng.normal(size=24)
+X, y = np.column_stack([np.ones(24), x]), 1 + x + rng.normal(size=6)[SUBJECT] + rng.normal(size=24)
+LINE = ul.LinearModel(X, sigma=1.2, prior_sd=2)
+GROUPS = {
+    "rows": None,
+    "factor": SUBJECT,
+    "unbalanced": np.repeat([3, 0, 1, 2, 4], [1, 1, 3, 7, 12]),  # one holds half the data
+    "k_fold": np.arange(24) % 3,
+}
+
+
+def folds_of(groups):
+    labels = np.arange(24) if groups is None else groups
+    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
+
+
+def check(model, data, groups, log_prior, cov, atol, folds=slice(None)):
+    """Hold loo and loo_predict against a dense mixture that is weighted afresh for each fold."""
+    result, found = ul.loo(*model, groups=groups), ul.loo_predict(*model, groups=groups, prob=0.8)
+    for term, fold in list(zip(result.elpd_i.values, folds_of(groups), strict=True))[folds]:
+        density, weights, means, sds = mixed_predictive(data, fold, log_prior, cov)
+        mean, own = weights @ means, found.isel({found["mean"].dims[0]: fold})
+        assert_allclose(term, density, atol=atol)
+        assert_allclose(own["mean"], mean, atol=3 * atol)
+        assert_allclose(own["sd"], np.sqrt(weights @ (sds**2 + (means - mean) ** 2)), atol=3 * atol)
+        for name, expected in {"observed": own["pit"], "lower": 0.1, "upper": 0.9}.items():
+            cdf = weights @ special.ndtr((own[name].values - means) / sds)
+            assert_allclose(cdf, expected, atol=max(atol, 1e-5))
+    return result
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_known_scales(name):
+    cov = 4 * X @ X.T + 1.44 * np.eye(24)
+    check((y, LINE), y, GROUPS[name], np.zeros(1), cov[None], 1e-9)
+    check(
+        (y, ul.NormalMean(sigma=1, prior_sd=2)),
+        y,
+        GROUPS[name],
+        np.zeros(1),
+        4 + np.eye(24)[None],
+        1e-9,
+    )
+
+
+@pytest.mark.parametrize("name", GROUPS)
+def test_an_unknown_sigma(name):
+    t = np.linspace(-3, 3, 200)
+    cov = 4 * X @ X.T + np.exp(2 * t)[:, None, None] * np.eye(24)
+    model = ul.LinearModel(X, sigma=stats.expon(), prior_sd=2)
+    check((y, model), y, GROUPS[name], t - np.exp(t), cov, 1e-6)
+
+
+@pytest.mark.parametrize("shift", [0, 12])
+@pytest.mark.parametrize("name", GROUPS)
+@pytest.mark.parametrize("form", ["grouped", "kernel"])
+def test_a_multilevel_model_with_and_without_an_outlying_group(form, name, shift):
+    data, same = y + shift * (SUBJECT == 0), SUBJECT[:, None] == SUBJECT
+    with pm.Model() as model:
+        sd, sigma = pm.LogNormal("sds", 0, 0.5, shape=2)
+        mean = X @ pm.Normal("beta", 0, 2, shape=2)
+        if form == "grouped":
+            pm.Normal("y", mean + pm.Normal("u", 0, sd, shape=6)[SUBJECT], sigma, observed=data)
+        else:
+            pm.MvNormal("y", mean, sd**2 * same + sigma**2 * np.eye(24), observed=data)
+    t = np.array(list(itertools.product(np.linspace(-3, 3.6, 56), repeat=2)))
+    cov = 4 * X @ X.T + np.einsum("nk,kij->nij", np.exp(2 * t), [same, np.eye(24)])
+    check(
+        (model,),
+        data,
+        GROUPS[name],
+        -2 * np.sum(t**2, axis=1),
+        cov,
+        3e-6,
+        slice(0, None, 2 + 9 * (name == "rows")),
+    )
+
+
+@pytest.mark.parametrize("outlier", [0, 10])
+@pytest.mark.parametrize("name", ["factor", "unbalanced"])
+def test_sobol_points_cover_each_groups_posterior(name, outlier):
+    case = family("lkj_centred", outlier)
+    result, folds = ul.loo(case.model, groups=GROUPS[name]), folds_of(GROUPS[name])
+    assert (result.integration, result.warning) == ("sobol", False)
+    expected = refit_terms(case.y, [folds[1], folds[-1]], case.moments, case.size)
+    assert_allclose(result.elpd_i[[1, -1]], expected, atol=0.03)
+
+
+def test_predictions_from_sobol_points():
+    case, z = family("lkj_centred"), special.ndtri(stats.qmc.Sobol(4, seed=0).random_base2(14))
+    log_prior, _, cov = case.moments(*(z - [0.8, 0.5, 0.5, 0]).T[..., None])
+    log_prior = log_prior[:, 0] + np.sum(z**2, axis=1) / 2
+    check((case.model,), case.y, SUBJECT, log_prior, cov, 0.02, slice(2))
+
+
+def test_with_every_row_its_own_group_the_result_is_loos():
+    labels = rng.permutation(24)
+    for model in (LINE, ul.LinearModel(X, sigma=stats.expon(), prior_sd=2)):
+        rows, groups = ul.loo(y, model), ul.loo(y, model, groups=labels)
+        assert_allclose(groups.elpd_i.sel(group=labels), rows.elpd_i)
+        assert_allclose(
+            [groups.se, groups.p, *groups.interval()], [rows.se, rows.p, *rows.interval()]
+        )
+        xr.testing.assert_allclose(
+            ul.loo_predict(y, model, groups=labels), ul.loo_predict(y, model)
+        )
+
+
+def test_a_result_counts_and_labels_groups_and_has_no_unbiased_error():
+    index = pd.Index(rng.permutation(100)[:24], name="id")
+    site = pd.Series(np.array(list("fedcba"))[SUBJECT], index, name="site")
+    result = ul.loo(pd.Series(y, index), LINE, groups=site.sort_index(), log_jacobian=x)
+    expected = ul.loo(y, LINE, groups=SUBJECT).elpd_i + np.bincount(SUBJECT, x)
+    assert_allclose(result.elpd_i.sel(site=list("fedcba")), expected)
+    assert result.n_data_points == 6
+    assert np.isnan(result.se_unbiased)
+    assert "groups" in " ".join(result.notes)
+
+
+def test_groups_may_be_a_name(tmp_path, capsys):
+    expected = ul.loo(y, LINE, groups=SUBJECT).elpd
+    observed = xr.DataArray(y, {"site": ("obs", SUBJECT)}, "obs")
+    settings = {"X": (("obs", "term"), X), "sigma": 1.2, "prior_sd": 2, "site": ("obs", SUBJECT)}
+    fit = exact_fit(y, 1.2, 2, X=X, groups={"constant_data": settings})
+    with pm.Model() as model:
+        pm.Data("site", SUBJECT)
+        pm.Normal("y", X @ pm.Normal("beta", 0, 2, shape=2), 1.2, observed=y)
+    for arguments in ((observed, LINE), (fit,), (model,)):
+        assert ul.loo(*arguments, groups="site").elpd == pytest.approx(expected)
+        with pytest.raises(ValueError, match=r"'county'.*known ones are.*'site'"):
+            ul.loo(*arguments, groups="county")
+    fit.to_netcdf(str(tmp_path / "fit.nc"))
+    assert main([str(tmp_path / "fit.nc"), "--groups", "site"]) == 0
+    assert "6 groups" in capsys.readouterr().out
+
+
+def test_groups_may_be_a_column_of_a_bambi_models_data():
+    frame = SLEEP.assign(Days=SLEEP["Days"].mask(np.arange(24) == 2), unused=np.nan)
+    models = [
+        bmb.Model("Reaction ~ Days", data, dropna=True)
+        for data in (frame, frame.dropna(subset="Days"))
+    ]
+    results = [ul.loo(model, groups="Subject") for model in models]
+    assert list(results[0].elpd_i["Subject"]) == sorted(set(SLEEP["Subject"]))
+    assert_allclose(results[0].elpd_i, results[1].elpd_i)
+
+
+@pytest.mark.parametrize("call", [ul.loo, ul.loo_predict, ul.check_psis])
+@pytest.mark.parametrize(
+    ("groups", "error", "message"),
+    [
+        (SUBJECT[1:], ValueError, "each of the 24 observations"),
+        (np.where(SUBJECT == 1, np.nan, SUBJECT), ValueError, "4 are missing.*4, 5, 6, 7"),
+        ([None, *"ab" * 11, "a"], ValueError, "1 are missing"),
+        (["a"] * 24, ValueError, "at least 2 groups"),
+        (5, TypeError, "K folds"),
+    ],
+)
+def test_bad_groups(call, groups, error, message):
+    with pytest.raises(error, match=message):
+        call(exact_fit(y, 1, 2, draws=50), groups=groups)
+
+
+@pytest.mark.parametrize("sigma", [1, stats.expon()])
+def test_a_flat_coefficient_that_rests_on_one_group_is_named(sigma):
+    model = ul.LinearModel(np.column_stack([X, SUBJECT == 2]), sigma=sigma, prior_sd=np.inf)
+    with pytest.raises(ValueError, match=r"group\(s\) 'c'.*flat prior"):
+        ul.loo(y, model, groups=np.array(list("abcdef"))[SUBJECT])
+
+
+def test_compare_takes_groups_and_refuses_different_folds():
+    models = {"line": (y, LINE), "level": (y, ul.NormalMean(sigma=1.2, prior_sd=2))}
+    results = {name: ul.loo(*model, groups=SUBJECT) for name, model in models.items()}
+    table = ul.compare({name: ul.attach(*model) for name, model in models.items()}, groups=SUBJECT)
+    assert abs(table["elpd_diff"]).max() == pytest.approx(
+        abs(results["line"].elpd - results["level"].elpd)
+    )
+    for other in (None, np.arange(24) % 6):
+        with pytest.raises(ValueError, match=r"fold|group"):
+            ul.difference(results["line"], ul.loo(y, LINE, groups=other))
+
+
+def test_check_psis_judges_sums_within_groups():
+    fit = exact_fit(y, 1.2, 2, X=X)
+    check = ul.check_psis(fit, groups=np.arange(24) // 2)
+    assert (check.verdict, check.pointwise.sizes["group"]) == ("agree", 12)
+    assert abs(check.pointwise["error"]).max() < 0.1
+
+    design = np.column_stack([X, np.eye(6)[SUBJECT]])
+    check = ul.check_psis(exact_fit(y, 0.7, 2, X=design), groups=SUBJECT)
+    cov = 4 * design @ design.T + 0.49 * np.eye(24)
+    assert_allclose(
+        check.exact.elpd_i, [conditional(y, 0 * y, cov, f)[0] for f in folds_of(SUBJECT)]
+    )
+    assert check.verdict == "psis_unreliable"
+    assert check.pointwise["error"].sum() > 1
+    assert "Why: " in repr(check)
+    assert "group(s)" in repr(check)
