@@ -7,7 +7,7 @@ import numpy as np
 import xarray as xr
 
 from .. import _arviz
-from .._input import checks
+from .._input import limits
 from .._input.labels import storable
 from .._input.models import LinearModel, NormalMean
 from .._input.observations import is_container, open_if_path
@@ -62,7 +62,7 @@ def attach(data: Any, model: Any) -> Any:
             f"{problem.description}. Pass this model to each call instead: ul.loo(data, model)."
         )
     if isinstance(problem.model, Gaussian):
-        checks.limit_design(*problem.model.design.shape)  # it is stored as a dense one
+        limits.limit_design(*problem.model.design.shape)  # it is stored as a dense one
     warn_of_mismatch(problem)
     container = problem.container
     if container is None:

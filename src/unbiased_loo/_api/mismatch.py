@@ -64,9 +64,9 @@ def _coefficient_mismatch(problem: Problem, posterior: xr.Dataset) -> str | None
     centre, spread = draws.mean(axis=1), draws.std(axis=1)
     # Batch means allow for autocorrelation, at a fraction of the cost of az.mcse.
     batches = draws[:, : draws.shape[1] // 20 * 20].reshape(len(draws), 20, -1)
-    slack = 0.1 * spread + 6 * batches.mean(axis=2).std(axis=1) / np.sqrt(19)
-    matches = (np.abs(centre - mean[:, None]) <= slack) & (
-        np.abs(spread - sd[:, None]) <= 0.7 * slack
+    margin = 0.1 * spread + 6 * batches.mean(axis=2).std(axis=1) / np.sqrt(19)
+    matches = (np.abs(centre - mean[:, None]) <= margin) & (
+        np.abs(spread - sd[:, None]) <= 0.7 * margin
     )
     if not matches.any(axis=1).all():
         j = int(matches.any(axis=1).argmin())

@@ -22,7 +22,7 @@ from .._maths.solvers.folds import Folds
 from .._maths.uncertainty.noise import Assumptions
 from .._output.report import wrap
 from .._output.results import LooResult
-from .loo import exact_loo
+from .estimates import result_of
 from .solve import solve
 
 RULES = {
@@ -149,7 +149,7 @@ def check_psis(
         array = array.assign_coords({dim: np.arange(array.sizes[dim]) for dim in SAMPLE_DIMS})
     with Progress() as progress, np.errstate(all="ignore"):
         solution = solve(problem, folds, progress)
-        exact = exact_loo(problem, folds, Assumptions(), solution)
+        exact = result_of(problem, folds, Assumptions(), solution)
         expected = solution.mean_log_likelihood()
     if problem.log:
         expected = expected - folds.sum(problem.y[: problem.observations.size])

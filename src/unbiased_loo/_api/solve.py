@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from .._feedback import Progress
-from .._input import checks
+from .._input import limits
 from .._input.groups import Partition
 from .._input.problem import Problem, as_gaussian
 from .._maths import Array
@@ -105,9 +105,9 @@ def _solve(y: Array, model: Any, folds: Folds, progress: Progress, in_sample: bo
 
     nodes, solvers = integrator_for(model)[2], solvers_for(y, model, folds)
     costs = [(x.cost.cells, 1e-9 * x.cost.nanoseconds * nodes) for x in solvers]
-    feasible = [x for x, cost in zip(solvers, costs, strict=True) if checks.is_affordable(*cost)]
+    feasible = [x for x, cost in zip(solvers, costs, strict=True) if limits.is_affordable(*cost)]
     if not feasible:
-        checks.refuse_cost(*costs[0])
+        limits.refuse_cost(*costs[0])
     check_proper(model, folds)
     # Solvers lose their digits in different corners, so where one fails another may not.
     *first, last = [
@@ -125,7 +125,7 @@ def _of(x: Marginal) -> Solution:
 
 
 def _by_qr(y: Array, model: Gaussian) -> Solution:
-    checks.limit_design(*model.design.shape)
+    limits.limit_design(*model.design.shape)
     fitted = fit(y, model)
     rows = fitted.residuals
 

@@ -9,7 +9,7 @@ import xarray as xr
 
 from .._feedback import listing
 from .._maths import Array
-from . import checks
+from . import checks, limits
 
 
 def labelled(source: Any, values: Array, name: str = "unlabelled") -> xr.DataArray:
@@ -142,7 +142,7 @@ def row_order(array: xr.DataArray, like: xr.DataArray, name: str, doubtful: bool
 
 def rows_of(value: Any, like: xr.DataArray, name: str, doubtful: bool, columns: bool) -> Array:
     """`by_row` for an argument as the user gave it, as a copy."""
-    checks.limit_shape(value, name)
+    limits.limit_shape(value, name)
     array = labelled(value, checks.finite(value, name).copy())
     if array.ndim == 0:
         array = xr.DataArray(np.full(like.size, array.item()))

@@ -8,7 +8,7 @@ import pandas as pd
 import xarray as xr
 
 from .._maths import Array
-from . import checks
+from . import checks, limits
 from .labels import labelled, reorder
 
 
@@ -193,11 +193,11 @@ def _starts_at_zero_or_above(prior: Any) -> bool:
 
 
 def _design(X: Any) -> xr.DataArray:
-    checks.limit_shape(X, "X")
+    limits.limit_shape(X, "X")
     values = checks.finite(X, "X")
     if values.ndim == 0:
         raise ValueError(f"X must have a row per observation, got the single number {X}.")
-    checks.limit_shape(values, "X")
+    limits.limit_shape(values, "X")
     design = labelled(X, values.copy())
     return design if design.ndim > 1 else design.expand_dims("X_column", axis=1)
 
@@ -235,7 +235,7 @@ def _by_column(value: xr.DataArray, name: str, columns: pd.Index | None, size: i
 
 
 def _covariance(value: Any, size: int) -> Array:
-    checks.limit_cells(size, size, "prior_cov")
+    limits.limit_cells(size, size, "prior_cov")
     cov = checks.finite(value, "prior_cov")
     if cov.shape != (size, size) and not cov.size == size == 1:
         raise ValueError(

@@ -13,7 +13,7 @@ from ..._maths import Array
 from ..._maths.gaussian import Gaussian
 from ..._maths.integrators import sobol
 from ..._maths.mixture import Mixture
-from .. import checks
+from .. import checks, limits
 from ..observations import choose, is_container
 from ..problem import Problem
 from . import bambi
@@ -113,7 +113,7 @@ def _simplest(model: Mixture) -> Gaussian | Mixture:
     """A model with nothing unknown is a `Gaussian`, which is dense if it can be."""
     if model.size or model.correlated:
         return model
-    dense = checks.fits_densely(len(model.mean), len(model.flat))
+    dense = limits.fits_densely(len(model.mean), len(model.flat))
     return model.given(model.at(np.empty((1, 0))), dense)
 
 

@@ -127,4 +127,8 @@ def _displaced(density: Density) -> str | None:
             up, down = (sum(density.function(values | {rv: x + s})) for s in (step, -step))
             if abs(np.mean(up - down)) > np.std(up - down) + 1e-9:
                 names.append(rv.name)
-    return f"its draws of {listing(names)} are not the model's, or have not converged" if names else None
+    return (
+        f"its draws of {listing(names)} are not the model's, or have not converged"
+        if names
+        else None
+    )

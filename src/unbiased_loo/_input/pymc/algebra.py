@@ -8,7 +8,7 @@ import numpy as np
 from scipy import sparse
 
 from ..._maths import Array
-from .. import checks
+from .. import limits
 from .forms import Form
 from .tape import NonlinearError, Tape, fixed
 
@@ -61,7 +61,7 @@ def matmul(tape: Tape, left: Any, right: Any) -> Form:
         raise ValueError(f"shapes {a.shape} and {b.shape} not aligned")
     shape = (*batch, rows, columns)
     if a.factor.any() and b.factor.any() and not len(b.coefficients):
-        checks.limit_square(math.prod(shape))
+        limits.limit_square(math.prod(shape))
         if not np.ptp(a.factor) and not np.ptp(b.factor):  # one length scale, or one sd
             left, right = (x._replace(factor=0 * x.factor).constant() for x in (a, b))
             product, factor = Form.of(left @ right), tape.products(a.factor[:1], b.factor[:1])
@@ -69,7 +69,7 @@ def matmul(tape: Tape, left: Any, right: Any) -> Form:
         # A few products of entries are kept apart, so that equal ones can be added up.
         if not (a.is_monomial and b.is_monomial and len(a.row) <= 4 * a.size // inner):
             return matrixwise(tape, np.matmul, [a, b], shape)
-    checks.limit_entries(len(a.row) * columns * math.prod(batch) // math.prod(a.shape[:-2]))
+    limits.limit_entries(len(a.row) * columns * math.prod(batch) // math.prod(a.shape[:-2]))
     a, b = a.broadcast((*batch, rows, inner)), b.broadcast((*batch, inner, columns))
     # An entry of a at (i, j) takes the element (j, k) of b to (i, k), for every k.
     a = a.where(np.repeat(np.arange(len(a.row)), columns)) if columns > 1 else a

@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._maths import Array
 from ..._maths.mixture import MEAN
-from .. import checks
+from .. import limits
 
 
 class Form(NamedTuple):
@@ -81,7 +81,7 @@ class Form(NamedTuple):
         """Every entry of each of these rows: its place in ``rows``, and its own number."""
         counts = np.bincount(self.row, minlength=self.size)
         starts, counts = (np.cumsum(counts) - counts)[rows], counts[rows]
-        checks.limit_entries(counts.sum())
+        limits.limit_entries(counts.sum())
         place = np.repeat(np.arange(len(rows)), counts)
         return place, np.arange(len(place)) + (starts + counts - np.cumsum(counts))[place]
 
@@ -94,7 +94,7 @@ class Form(NamedTuple):
         """The form, broadcast to the shape."""
         if math.prod(shape) == self.size:
             return self.reshape(*shape)
-        checks.limit_entries(math.prod(shape))
+        limits.limit_entries(math.prod(shape))
         return self.take(np.broadcast_to(self.positions, shape))
 
     def scatter(self, targets: np.ndarray, shape: tuple[int, ...]) -> "Form":

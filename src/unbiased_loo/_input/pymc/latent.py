@@ -14,7 +14,7 @@ from scipy import special
 
 from ..._maths import Array
 from ..._maths.mixture import MEAN
-from .. import checks
+from .. import limits
 from . import algebra
 from .evaluate import Evaluator, StrayDrawError
 from .forms import Form, add
@@ -174,7 +174,7 @@ class Latent(Evaluator):
             return np.moveaxis(x, 0, -3)
 
         found = tape.apply(responses, [lags], (*lags.shape[:-1], length, order + 1))
-        checks.limit_entries(shocks.size * length)
+        limits.limit_entries(shocks.size * length)
         delay = np.maximum(np.arange(length)[:, None] - np.arange(steps), 0)
         later = found.take(found.positions[..., delay, order])
         later = later.where(later.row // steps % length >= later.row % steps + order)

@@ -6,7 +6,7 @@ import numpy as np
 
 from ..._maths import Array
 from ..._maths.mixture import MEAN, Mixture, Parameters
-from .. import checks
+from .. import checks, limits
 from . import algebra
 from .evaluate import ShapeError
 from .forms import Form, add, concatenate
@@ -47,7 +47,7 @@ def read_rows(latent: Latent, rv: Any, jointly: bool) -> Rows:
         return Rows(np.log(y) if name == "LogNormal" else y, mean, fixed(sd))
 
     size = y.shape[-1]
-    checks.limit_entries(y.size * size)
+    limits.limit_entries(y.size * size)
     if name == "MvNormal":
         mean, cov = _fitted(latent, parameters(rv)[0], y.shape), fixed(latent(parameters(rv)[1]))
     else:  # its own coefficients are its noise

@@ -12,7 +12,7 @@ import numpy as np
 from pytensor.tensor import subtensor
 
 from ..._maths import Array
-from .. import checks
+from .. import limits
 from . import algebra
 from .forms import Form, add, concatenate
 from .graph import core, function_of, op_names
@@ -139,7 +139,7 @@ def _cumulative(tape: Tape, form: Form, axis: int | None) -> Form:
     if axis is None:
         form, axis = form.reshape(form.size), 0
     order = np.moveaxis(form.positions, axis, -1)
-    checks.limit_entries(form.size * order.shape[-1] // 2)
+    limits.limit_entries(form.size * order.shape[-1] // 2)
     steps = np.tri(order.shape[-1])
     return algebra.dot(tape, steps, form.take(order), False, True).scatter(order, form.shape)
 

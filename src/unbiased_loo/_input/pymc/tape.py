@@ -13,7 +13,7 @@ from scipy import sparse
 
 from ..._maths import Array
 from ..._maths.solvers.columns import distinct_rows
-from .. import checks
+from .. import limits
 from .forms import Form, concatenate
 
 CELLS = 2**22  # factors × nodes held at a time
@@ -66,7 +66,7 @@ class Tape:
 
     def _record(self, function: Any, inputs: list[Form], shape: tuple[int, ...]) -> Form:
         start, self.count = self.count, self.count + math.prod(shape)
-        checks.limit_entries(self.count)
+        limits.limit_entries(self.count)
         step = Step(start, self.count, function, list(map(_reader, inputs)), self._steps(inputs))
         self.steps.append(step)
         return Form.symbols(shape, factor=np.arange(start, self.count))

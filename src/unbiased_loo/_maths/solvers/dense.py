@@ -15,7 +15,7 @@ from ..mixture import Mixture, Parameters
 from ..subspace import largest, residual_columns, rounding, row_dots
 from .folds import Folds
 from .protocol import CANCELLED, Cost, Solution
-from .qr import Shrinkage, Reduction
+from .qr import Reduction, Shrinkage
 
 
 class Dense:

@@ -48,7 +48,7 @@ class Rows(NamedTuple):
     """The predictives of single rows, which lie along the last axis."""
 
     residual: Array  # g
-    complement: Array  # 1 - h
+    complement: Array  # of the leverage: 1 - h
     sigma: Array
 
     def _density(self, variance: Array, sign: int) -> Array:

@@ -33,7 +33,7 @@ def condition(
     if folds is None and (done or not sparse.issparse(model.design)):
         dense = done or fit(y, model)
         return Conditioned(
-            *dense.residuals.prediction(), lambda x: dense.roughen((x / sigma).T).T / sigma
+            *dense.residuals.prediction(), lambda x: dense.residualise((x / sigma).T).T / sigma
         )
 
     mixture = Mixture.of(model)

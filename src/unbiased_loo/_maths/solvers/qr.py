@@ -41,7 +41,7 @@ class Fit:
         """S x, along the last axis."""
         return (x @ self.basis) @ self.shrunk.T
 
-    def roughen(self, x: Array) -> Array:
+    def residualise(self, x: Array) -> Array:
         """R x, along the last axis."""
         smooth = self.smooth(x)
         return np.subtract(x, smooth, out=smooth)
@@ -112,7 +112,11 @@ class Reduction:
         complement[high] = row_dots(columns.T, columns.T)
         complement[complement < rounding(basis) ** 2] = 0
         remainder[..., high] = remainder @ columns
-        self.inside, self.remainder, self.complement = inside[..., self.n_flat :], remainder, complement
+        self.inside, self.remainder, self.complement = (
+            inside[..., self.n_flat :],
+            remainder,
+            complement,
+        )
 
     def inverse_root(self, spread: Array) -> Array:
         """chol(I + T T')⁻¹, with each column of T multiplied by its entry of ``spread``."""
@@ -138,7 +142,10 @@ class Reduction:
 
     def residuals(self, shrinkage: Shrinkage, noise: Array | float = 1.0) -> Rows:
         """The residuals, with sigma multiplied by ``noise``."""
-        residual, complement = self.remainder + shrinkage.residual, self.complement + shrinkage.complement
+        residual, complement = (
+            self.remainder + shrinkage.residual,
+            self.complement + shrinkage.complement,
+        )
         return Rows(residual / noise, complement, noise * self.model.sigma)
 
 

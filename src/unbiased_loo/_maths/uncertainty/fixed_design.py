@@ -68,7 +68,7 @@ class Target(NamedTuple):
 
 def target(fit: Fit, design: Array, noise: Array) -> Target:
     """The true elpd of a fit, given a basis of the mean design and the residual from it."""
-    w = 1 / (2 - fit.residuals.slack)
+    w = 1 / (2 - fit.residuals.complement)
     misfit = fit.residuals.residual - noise
     normaliser = np.sum(0.5 * (np.log(w) - LOG_2PI) - np.log(fit.model.sigma))
     weighted = w[:, None] * design

@@ -59,23 +59,23 @@ def forms(fit: Fit, design: Array, noise: Array, variance: Array) -> tuple[Form,
     ``design`` is a basis of the mean design, ``noise`` the data's residual from it, and
     ``variance`` an unbiased estimate of σ².
     """
-    basis, shrunk, slack = fit.basis, fit.shrunk, fit.residuals.slack
-    w = 1 / (2 - slack)
+    basis, shrunk, complement = fit.basis, fit.shrunk, fit.residuals.complement
+    w = 1 / (2 - complement)
 
     # Where h is near 1, V is huge and R tiny: those rows enter R V R as explicit columns.
-    high = np.flatnonzero(slack < 1 - HIGH_LEVERAGE)
-    explicit = residual_columns(shrunk, basis, high) / np.sqrt(slack[high])
-    v = 1 / slack
+    high = np.flatnonzero(complement < 1 - HIGH_LEVERAGE)
+    explicit = residual_columns(shrunk, basis, high) / np.sqrt(complement[high])
+    v = 1 / complement
     v[high] = 0
 
     def linear_terms(x: Array) -> tuple[Array, Array]:
-        loo = fit.roughen(-v * x)
+        loo = fit.residualise(-v * x)
         if len(high):
-            loo -= (x[..., high] / np.sqrt(slack[high])) @ explicit.T
+            loo -= (x[..., high] / np.sqrt(complement[high])) @ explicit.T
         return loo, fit.smooth(-w * x) + loo
 
     misfit = fit.residuals.residual - noise  # R ρ, with ρ estimated within the mean design
-    directions = fit.roughen(design.T)
+    directions = fit.residualise(design.T)
     linear, slope = linear_terms(misfit), linear_terms(directions)
 
     # -R V R / 2 = -V / 2 + (V S + S V) / 2 - S V S / 2, with S = shrunk @ basis.T
@@ -85,7 +85,7 @@ def forms(fit: Fit, design: Array, noise: Array, variance: Array) -> tuple[Form,
     loo, error = (Form(-v / 2, left, *parts) for parts in zip(rights, linear, slope, strict=True))
 
     # bias = ρ'Gρ + σ²(tr Q + tr W / 2) + Σ log(1 - h²) / 2, with G = -R diag(h / (1 - h²)) R
-    g = -(1 - slack) * w / slack
+    g = -(1 - complement) * w / complement
     per_variance = np.sum(error.q + w / 2) - row_dots(directions.T, directions.T) @ g
-    bias = misfit**2 @ g + variance * per_variance + 0.5 * np.sum(np.log(slack / w))
+    bias = misfit**2 @ g + variance * per_variance + 0.5 * np.sum(np.log(complement / w))
     return loo, error, bias
