@@ -82,13 +82,13 @@ def gaussian_process(n=200):
     return model
 
 
-def horseshoe(rows=slice(None), columns=15):
+def horseshoe(columns=15):
     d = data("MASS", "UScrime").drop(columns="rownames")
     X, y = d.drop(columns="y").to_numpy(float)[:, :columns], np.log(d["y"].to_numpy(float))
     X = (X - X.mean(axis=0)) / X.std(axis=0)
     with pm.Model() as model:
         local, overall = pm.HalfCauchy("local", 1, shape=columns), pm.HalfCauchy("overall", 0.1)
         beta = pm.Deterministic("beta", pm.Normal("z", shape=columns) * local * overall)
-        mu = pm.Normal("intercept", 7, 2) + X[rows] @ beta
-        pm.Normal("y", mu, pm.HalfNormal("sigma", 1), observed=y[rows])
+        mu = pm.Normal("intercept", 7, 2) + pm.Data("X", X) @ beta
+        pm.Normal("y", mu, pm.HalfNormal("sigma", 1), observed=pm.Data("log_rate", y))
     return model

@@ -90,7 +90,8 @@ def solve(
             "The posterior of the hyperparameters is improper, with all the data or with one fold "
             "left out, or too extreme to integrate. Either the model fits the data perfectly, or "
             "a flat prior on a scale meets too few observations. Give each scale a proper prior "
-            "that is not extremely vague and keeps it from zero, such as a log-normal."
+            "that is not extremely vague and keeps it from zero, such as a log-normal. If "
+            "hyperparameters have a hierarchical prior, write it non-centred."
         ) from None
 
 

@@ -61,7 +61,7 @@ def test_a_fold_that_lies_far_gets_a_proposal_of_its_own():
 
 def test_a_bad_proposal_is_caught(monkeypatch):
     integrand, exact, _ = variances(4, outlier=300)
-    monkeypatch.setattr(sobol, "MAX_PROPOSALS", 1)
+    monkeypatch.setattr(sobol, "MAX_OTHERS", 0)
     monkeypatch.setattr(sobol, "BUDGET", 2**14)
     found = sobol.sobol(integrand)
     assert abs(found.log_ratios[0] - exact[0]) > 1
@@ -73,6 +73,8 @@ def test_a_proposal_that_misses_the_whole_posterior_is_caught(monkeypatch):
     monkeypatch.setattr(
         sobol, "adapt", lambda first, *_: first._replace(mean=first.mean + 4, root=first.root / 4)
     )
+    monkeypatch.setattr(sobol, "split", lambda main, *_: [main])
+    monkeypatch.setattr(sobol, "MAX_OTHERS", 0)
     monkeypatch.setattr(sobol, "BUDGET", 2**14)
     assert len(sobol.sobol(integrand).doubtful) == integrand.folds
 

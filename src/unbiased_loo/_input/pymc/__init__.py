@@ -13,7 +13,7 @@ from ..._maths import Array
 from ..._maths.gaussian import Gaussian
 from ..._maths.integrators import sobol
 from ..._maths.mixture import Mixture
-from .. import checks, limits
+from .. import limits
 from ..observations import choose, is_container
 from ..problem import Problem
 from . import bambi

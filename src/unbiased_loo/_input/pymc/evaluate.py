@@ -127,7 +127,13 @@ class Placeholders(Evaluator):
     """For graphs in which the random variables' values do not matter. They are all 1."""
 
     def draw(self, rv: Any) -> Any:
+        if type(rv.owner.op).__name__ == "Scan":  # it gets copies of its generators
+            return function_of(rv)(*(_any_value(self(x)) for x in rv.owner.inputs))
         return np.ones(self.shape(rv), rv.dtype)
+
+
+def _any_value(x: Any) -> Any:
+    return np.full(x.shape, 0.5) if isinstance(x, Form) else x
 
 
 def _check_lengths(inputs: list[Any], values: list[Any]) -> None:

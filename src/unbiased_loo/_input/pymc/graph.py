@@ -97,7 +97,9 @@ def function_of(variable: Any) -> Callable[..., Any]:
 def _perform(node: Any, index: int) -> Callable[..., Any]:
     def perform(*values: Any) -> Any:
         storage: list[list[Any]] = [[None] for _ in node.outputs]
-        node.op.perform(node, list(values), storage)
+        pairs = zip(values, node.inputs, strict=True)
+        arrays = [np.asarray(x) if isinstance(v.type, pt.TensorType) else x for x, v in pairs]
+        node.op.perform(node, arrays, storage)
         return storage[index][0]
 
     return perform

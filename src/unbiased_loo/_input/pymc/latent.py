@@ -55,6 +55,8 @@ class Latent(Evaluator):
             return work()
         except StrayDrawError:
             refuse([rv], STRAY)
+        except NotImplementedError as error:
+            refuse([rv], f"PyMC cannot give its shape or its density ({str(error).rstrip('.')})")
         finally:
             self.hyperparameters += [rv] * (len(self.tape.unknowns) - len(self.hyperparameters))
 
@@ -75,6 +77,10 @@ class Latent(Evaluator):
         self.values[rv] = self.within(rv, lambda: self._hyperparameter(rv, transform))
 
     def _hyperparameter(self, rv: Any, transform: Any) -> Form:
+        if kind(rv) == "LogNormal" and not self.natural and self._is_hierarchical(rv, transform):
+            t, (mean, sd) = self._fixed_standard(self.shape(rv)), map(self, parameters(rv))
+            self.sds.append(fixed(sd))  # non-centred, since a centred one's density has no mode
+            return self.tape.map(np.exp, add(mean, algebra.multiply(self.tape, sd, t)))
         if not self.natural:
             value, density = hyperparameter(self, rv, transform)
             self.log_priors.append(density)
@@ -87,6 +93,16 @@ class Latent(Evaluator):
             fixed(self.values[parent])
         return value
 
+    def _is_hierarchical(self, rv: Any, transform: Any) -> bool:
+        plain = transform is None or type(transform).__name__ == "LogTransform"
+        return plain and isinstance(self(parameters(rv)[1]), Form)
+
+    def _fixed_standard(self, shape: tuple[int, ...]) -> Form:
+        """New elements of θ, which are standard normal."""
+        t = self.tape.unknown(shape)
+        self.log_priors.append(algebra.total(self.tape.map(np.square, t)).times(-0.5))
+        return t
+
     def draw(self, rv: Any) -> Any:
         """Within a composed variable, a draw is one of its parts."""
         return self.generate(rv) if self._composing else super().draw(rv)
@@ -98,9 +114,8 @@ class Latent(Evaluator):
         self.flat += [flat] * size
         form = Form.symbols(shape, coefficient=np.arange(start, start + size))
         if chosen := sorted(self.fixed.get(self._current) or ()):
-            t = self.tape.unknown((len(chosen),))
+            t = self._fixed_standard((len(chosen),))
             form.coefficient[chosen], form.factor[chosen] = MEAN, t.factor
-            self.log_priors.append(algebra.total(self.tape.map(np.square, t)).times(-0.5))
         return form
 
     def generate(self, rv: Any) -> Form:
@@ -205,9 +220,8 @@ def rewrite(
             for rv in {latent.owners[j] for j in error.coefficients}:
                 if rv in model.observed_RVs:
                     refuse([rv], "it is not a linear function of its own normal noise")
-                # Single elements will do where the prior is a constant Normal.
+                # A Normal stays non-centred, and only those of its elements are fixed.
                 own = np.array([j for j in error.coefficients if latent.owners[j] is rv])
                 plain = kind(rv) == "Normal" and not natural
-                plain = plain and not any(isinstance(latent(x), Form) for x in parameters(rv))
                 elements = (own - latent.owners.index(rv)).tolist()
                 chosen[rv] = {*chosen.get(rv, ()), *elements} if plain else None

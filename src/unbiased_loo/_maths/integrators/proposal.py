@@ -16,6 +16,7 @@ from .protocol import DivergenceError
 
 DOF = 10.0
 WIDER = 1.2  # than the posterior, so that the weights fall to 0 at the faces of the cube
+PARTS, ROUNDS = 8, 16  # of a mixture that follows a curved density
 KNOTS = np.linspace(-3.5, 3.5, 1401)  # beyond them, the maps are straight
 OFFSETS = np.sinh(np.linspace(-6.6, 6.6, 45))  # where the density is tabulated, in sds
 
@@ -41,10 +42,14 @@ class Proposal(NamedTuple):
         z, slopes = np.transpose(mapped, (1, 2, 0))
         return z, np.log(slopes).sum(axis=1)
 
+    def moved_to(self, node: Array) -> "Proposal":
+        """The same proposal, around this node."""
+        return self._replace(mean=self.normal_scale(node[None])[0][0])
+
     def _standard(self, nodes: Array) -> tuple[Array, Array]:
         """t, and log |dt/dθ|."""
         z, log_slope = self.normal_scale(nodes)
-        t = linalg.solve_triangular(self.root, (z - self.mean).T, lower=True)
+        t = linalg.solve_triangular(self.root, (z - self.mean).T, lower=True, check_finite=False)
         return t, log_slope - np.log(np.diag(self.root)).sum()
 
     def controls(self, nodes: Array, log_weights: Array) -> Array:
@@ -57,7 +62,7 @@ class Proposal(NamedTuple):
         return (np.vstack([*plain, x[first] * x[second]]) * np.exp(logs - logs.max())).T
 
     def log_density(self, nodes: Array) -> Array:
-        """The log density, less a constant that depends only on the size of θ."""
+        """The log density, up to a constant that depends only on the size of θ."""
         t, log_slope = self._standard(nodes)
         return log_slope - (DOF + 1) / 2 * np.log1p(t**2 / DOF).sum(axis=0)
 
@@ -81,6 +86,8 @@ def around(height: Height, mode: Mode) -> Proposal:
         if sd > 0.3 and max(logs[0], logs[-1]) > logs.max() - 3:
             raise DivergenceError
         tables.append(mode.point[axis] + sd * _quantiles(logs - logs.max()))
+    if not (np.diff(tables) > 0).all():  # the density has no mode, as in a funnel
+        raise DivergenceError
     correlation = covariance / sds / sds[:, None]
     return Proposal(np.array(tables), np.zeros(len(sds)), np.linalg.cholesky(correlation))
 
@@ -110,13 +117,42 @@ def adapt(
             if np.count_nonzero(weights) < 6 * size:
                 raise DivergenceError
             weights, best = np.sqrt(weights), 0.0  # tempered, so that a few nodes cannot rule
-        z, _ = proposal.normal_scale(nodes)
-        mean = np.average(z, axis=0, weights=weights)
-        spread = np.cov(z.T, aweights=weights).reshape(size, size)
-        trust = effective / (effective + 2 * size)
-        scale = trust * WIDER * spread + (1 - trust) * proposal.root @ proposal.root.T
-        proposal = proposal._replace(mean=mean, root=np.linalg.cholesky(scale))
+        proposal = _matched(proposal, proposal.normal_scale(nodes)[0], weights)
         if effective > count / 2 or effective < 1.1 * best:
             break
         best = effective
     return proposal
+
+
+def split(proposal: Proposal, height: Height, count: int, rng: np.random.Generator) -> list[Proposal]:
+    """Several proposals that together follow a curved density, if one alone does not.
+
+    This is population Monte Carlo: each round is a step of EM on a weighted sample of the mixture.
+    """
+    size, parts = len(proposal.mean), [proposal]
+    for _ in range(ROUNDS):
+        everything = [proposal, *parts]
+        each = 2 ** int(np.log2(count / len(everything)))
+        nodes = np.vstack([x.sample(qmc.Sobol(size, seed=rng).random(each)) for x in everything])
+        densities = np.array([x.log_density(nodes) for x in everything])
+        weights = special.softmax(height(nodes) - special.logsumexp(densities, axis=0))
+        if weights @ weights * len(nodes) < 3:
+            break
+        weights = np.minimum(weights, np.sort(weights)[-4 * size])  # so that a few cannot rule
+        z, _ = proposal.normal_scale(nodes)
+        if len(parts) == 1:
+            parts = [proposal._replace(mean=x) for x in rng.choice(z, PARTS, p=weights / weights.sum())]
+            count *= 4
+            continue
+        shares = special.softmax(densities[1:], axis=0) * weights
+        parts = [_matched(x, z, share) if share.any() else x for x, share in zip(parts, shares, strict=True)]
+    return [proposal, *parts] if len(parts) > 1 else parts
+
+
+def _matched(proposal: Proposal, z: Array, weights: Array) -> Proposal:
+    """The proposal with the points' moments, as far as they can be trusted."""
+    weights = weights / weights.sum()
+    trust, mean = 1 / (1 + 2 * z.shape[1] * weights @ weights), weights @ z
+    spread = WIDER * (z - mean).T * weights @ (z - mean)
+    scale = trust * spread + (1 - trust) * proposal.root @ proposal.root.T
+    return proposal._replace(mean=mean, root=np.linalg.cholesky(scale))

@@ -59,7 +59,7 @@ class Integrand(NamedTuple):
 class Integrals(NamedTuple):
     """The integrals, and the rule that gave them, for further averages over the same nodes."""
 
-    log_ratios: Array  # each function's log integral, less the density's
+    log_ratios: Array  # each function's log integral, minus the density's
     nodes: Array
     log_weights: Array  # of the rule, such that it integrates the density to 1
     posterior: Array  # the rule's weights times the density

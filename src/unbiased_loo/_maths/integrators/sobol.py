@@ -14,50 +14,51 @@ from scipy.stats import qmc
 from .. import Array
 from .modes import find_mode, other_modes
 from .pareto import GOOD_K, smooth
-from .proposal import Proposal, adapt, around
+from .proposal import Proposal, adapt, around, split
 from .protocol import PATIENCE, DivergenceError, Integrals, Integrand, Sums
 
 MAX_SIZE = 16
 SCRAMBLES = 12
 BUDGET = 2**19  # nodes
-MAX_PROPOSALS = 33
+MAX_OTHERS = 24  # proposals beside the main ones
 WIDEST = 2.0  # the largest sd that the curvature at a mode is taken to mean
 WATCHED = 16  # the folds with the least even weights, whose tails are fitted
 MIN_EFFECTIVE = 100
+LOOK = 5000  # nodes, after which the effective sample sizes are taken at their word
 UNEVEN = 5  # a fold with so many times fewer effective points than is typical gets its own proposal
 
 
 def sobol(integrand: Integrand, seed: int = 0) -> Integrals:
     """Integrate, with more proposals and then more points until every fold is served."""
     rng = np.random.default_rng(seed)
-    proposals, count = _for_all_folds(integrand, rng)
-    sample, own = Sample(integrand, proposals, rng), dict[int, list[Proposal]]()
+    main, others, count = _for_all_folds(integrand, rng)
+    sample, own = Sample(integrand, main, others, rng), {0: main[-1]}
     budget = min(BUDGET, PATIENCE / 5 / integrand.nanoseconds)
     while True:
-        effective = sample.effective()
+        effective, precise = sample.effective(), sample.is_precise()
         failing = (effective < np.median(effective) / UNEVEN) | (effective < 30)
-        worst = [
-            i for i in np.argsort(effective).tolist() if failing[i] and len(own.get(i, ())) < 2
-        ]
-        if worst and len(proposals) < MAX_PROPOSALS and not (sample.is_precise() or budget < 0):
+        if sample.count > LOOK:  # a curved posterior makes all the weights uneven
+            failing |= effective < sample.count / 10
+        worst = [i for i in np.argsort(effective).tolist() if failing[i]]
+        if worst and len(others) < MAX_OTHERS and not precise and budget > 4 * sample.count:
             # One proposal often serves many folds, so only the worst get one before the next look.
             integrand.progress.begin(None)
-            for column in worst[: max(1, len(proposals) // 2)]:
-                if earlier := own.setdefault(column, []):  # its tails were too light
-                    earlier.append(earlier[0]._replace(root=2 * earlier[0].root))
+            for column in worst[: max(1, len(others) // 2)]:
+                if column in own:  # where its weights are highest, the mixture is too thin
+                    new = own[column].moved_to(sample.heaviest[column])
                 else:
-                    earlier.append(_for_one_fold(integrand, column, sample, count, rng))
-                proposals = [*proposals, earlier[-1]]
+                    new = own[column] = _for_one_fold(integrand, column, sample, count, rng)
+                others = [*others, new]
             budget -= sample.count
-            sample = Sample(integrand, proposals, rng)
-        elif len(sample.nodes) > 1 and (sample.is_precise() or 2 * sample.count > budget):
+            sample = Sample(integrand, main, others, rng)
+        elif len(sample.nodes) > 1 and (precise or 2 * sample.count > budget):
             return sample.integrals()
         else:
             sample.double()
 
 
-def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list[Proposal], int]:
-    """A proposal for each mode that matters, and the number of nodes in a round of adapting."""
+def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list[Proposal], list[Proposal], int]:
+    """The proposals for the highest mode, one for each other mode, and the nodes in a round."""
     density, size, folds = integrand.height(), integrand.size, integrand.folds
     integrand.progress.begin(None)
     count = 2**9 if size <= 5 else 2**11
@@ -71,7 +72,8 @@ def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list
         )
 
     first = [around(density, mode) for mode in modes if mode.height > modes[0].height - 20]
-    return [adapt(first[0], logs, count, rng), *first[1:]], count
+    main = adapt(first[0], logs, count, rng)
+    return split(main, density, count, rng), first[1:], count
 
 
 def _for_one_fold(
@@ -84,22 +86,23 @@ def _for_one_fold(
 
 
 class Sample:
-    """Weighted nodes from a mixture, in which the first proposal has at least half the points."""
+    """Weighted nodes from a mixture, in which the main proposals have at least half the points."""
 
     def __init__(
-        self, integrand: Integrand, proposals: list[Proposal], rng: np.random.Generator
+        self, integrand: Integrand, main: list[Proposal], others: list[Proposal], rng: np.random.Generator
     ) -> None:
-        self.integrand, self.proposals = integrand, proposals
-        others = len(proposals) - 1
-        self.counts = np.array([max(128, 32 << max(others - 1, 0).bit_length())] + [32] * others)
+        self.integrand, self.proposals = integrand, main + others
+        each = 2 ** np.ceil(np.log2(max(128, 32 * len(others)) / len(main))).astype(int)
+        self.counts = np.array([each] * len(main) + [32] * len(others))
         self.engines = [
-            [qmc.Sobol(integrand.size, seed=rng) for _ in range(SCRAMBLES)] for _ in proposals
+            [qmc.Sobol(integrand.size, seed=rng) for _ in range(SCRAMBLES)] for _ in self.proposals
         ]
         self.sums, self.squares = Sums(), np.array(0.0)
         self.nodes: list[Array] = []
         self.log_weights: list[Array] = []
         self.watched: Any = np.zeros(1, int)
         self.kept: list[Array] = []
+        self.heaviest = np.zeros((1 + integrand.folds, integrand.size))  # each function's node
         self._add(1)
 
     def _add(self, multiple: int) -> None:
@@ -135,6 +138,8 @@ class Sample:
             kept[i][np.isnan(self.sums.add(logs, members[i]))] = np.nan
             own = logs[:, : 1 + integrand.folds]
             rescale = self.sums.rescale[: own.shape[1]] ** 2
+            raised = np.flatnonzero(rescale < 1)
+            self.heaviest[raised] = nodes[i][own[:, raised].argmax(axis=0)]
             self.squares = self.squares * rescale + np.einsum("ij,ij->j", own, own)
         self.nodes.append(nodes)
         self.log_weights.append(log_weights)
@@ -168,7 +173,7 @@ class Sample:
     def is_precise(self) -> bool:
         """Whether the error is below its target, and every fold has points enough."""
         target = 0.008 if self.integrand.size <= 8 else 0.025
-        return self.mcse() < target and self.effective().min() > 2 * MIN_EFFECTIVE
+        return bool(self.mcse() < target and self.effective().min() > 2 * MIN_EFFECTIVE)
 
     def integrals(self) -> Integrals:
         """The integrals, with each fold judged."""
@@ -181,6 +186,7 @@ class Sample:
         largest = 1 / self.sums.totals.sum(axis=0)[: len(k)]
         bad = (effective < MIN_EFFECTIVE) | ((k > GOOD_K) & (largest > 0.01))
         live = np.isfinite(log_density)
+        logs[len(k) :][self.sums.totals[:, len(k) :].sum(axis=0) < 20] = np.nan  # one node rules
         return Integrals(
             logs[1:] - logs[0],
             np.vstack(self.nodes)[live],

@@ -12,7 +12,7 @@ from ..subspace import equilibrate, rounding, span, thin_qr
 
 
 def whitened(y: Array, model: Mixture) -> tuple[Array, Mixture]:
-    """y less its constant mean, and the sparse model, both divided by the noise's pattern."""
+    """y minus its constant mean, and the sparse model, both divided by the noise's pattern."""
     design = sparse.csr_array(sparse.diags_array(1 / model.sigma) @ sparse.csr_array(model.design))
     ones = np.ones(len(y))
     return (y - model.mean) / model.sigma, replace(model, mean=0 * ones, design=design, sigma=ones)

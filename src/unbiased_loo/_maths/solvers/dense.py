@@ -56,7 +56,7 @@ class Dense:
 
 
 class Evidence:
-    """The marginal likelihood of the data, and of the data without each row, less one constant.
+    """The marginal likelihood of the data, and of the data without each row, up to one constant.
 
     Dividing p(y) by p(y_i | y_-i) would do, but for rounding: both can be tiny at a sigma that
     suits the other observations. So their common part is cancelled beforehand.

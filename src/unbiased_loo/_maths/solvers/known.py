@@ -17,7 +17,7 @@ from .qr import Fit, fit
 class Conditioned(NamedTuple):
     """With y ~ N(m, K) and P = K⁻¹. Every array has a row for each row of the model."""
 
-    residual: Array  # y less its mean given the rows outside its fold; 0 if in no fold
+    residual: Array  # y minus its mean given the rows outside its fold; 0 if in no fold
     variance: Array  # of that prediction
     precision: Callable[[Array], Array]  # x, of shape (rows, any), to P x
 

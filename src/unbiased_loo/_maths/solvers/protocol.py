@@ -33,13 +33,13 @@ class Predictives(Protocol):
         """The mean of log p(y_F | coefficients, θ), given y and θ."""
 
     def prediction(self) -> tuple[Array, Array]:
-        """For each row in a fold: y less its mean given the other folds, and its variance."""
+        """For each row in a fold: y minus its mean given the other folds, and its variance."""
 
 
 class Solution(NamedTuple):
     """A batch of nodes, solved. A node at which rounding rules has NaN."""
 
-    log_evidence: Array  # log p(y | θ), less a constant
+    log_evidence: Array  # log p(y | θ), up to a constant
     predictives: Callable[[], Predictives]  # the larger part of the work, so only on demand
     log_without: Callable[[], Array] | None = None  # log p(y_-F | θ), if better than subtracting
 

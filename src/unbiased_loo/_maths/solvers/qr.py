@@ -1,6 +1,6 @@
 """A Gaussian linear model, conditioned on its data by QR decompositions of a dense design.
 
-Rows are divided by their noise sd. S is the smoother that takes the data, less their prior
+Rows are divided by their noise sd. S is the smoother that takes the data, minus their prior
 mean, to the posterior mean; h = diag S and R = I - S. The observations lie along the last
 axis, so that one call serves many data sets or many values of the scales.
 """
@@ -175,7 +175,7 @@ def same_predictions(a: Fit, b: Fit) -> bool:
 
 
 def coefficients(y: Array, model: Gaussian) -> tuple[Array, Array]:
-    """The posterior mean and sd of each coefficient, less its prior mean."""
+    """The posterior mean and sd of each coefficient, minus its prior mean."""
     root = model.root if model.root.ndim == 2 else np.diag(np.where(model.flat, 1.0, model.root))
     data = model.design @ root / model.sigma[:, None]
     stacked = np.vstack([data, np.eye(len(root))[~model.flat]])
