@@ -11,7 +11,7 @@ from fits import container
 
 rng = np.random.default_rng(0)
 GROUP = np.arange(18 * 25) % 18
-y = rng.normal(size=18)[GROUP] + rng.uniform(0.5, 2, 18)[GROUP] * rng.normal(size=len(GROUP))
+y = rng.normal(size=18)[GROUP] + rng.uniform(0.5, 2, 18)[GROUP] * rng.uniform(-2, 2, len(GROUP))
 
 
 def unequal_noise(rate=3):

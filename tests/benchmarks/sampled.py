@@ -37,7 +37,11 @@ def seeds(count=40):
             runs.append([result.elpd, result.mcse, result.warning])
         elpd, mcse, warned = np.transpose(runs)
         error = (elpd - elpd.mean()) * count / (count - 1)
-        cells = f"{mcse.max():.4f}", f"{elpd.std(ddof=1):.4f}", f"{np.sum(abs(error) < 3 * mcse)} of {count}"
+        cells = (
+            f"{mcse.max():.4f}",
+            f"{elpd.std(ddof=1):.4f}",
+            f"{np.sum(abs(error) < 3 * mcse)} of {count}",
+        )
         print(f"| {name} | {' | '.join(cells)} | {warned.sum():.0f} |", flush=True)
 
 
@@ -51,13 +55,21 @@ def horseshoe():
 
     def refit(i):  # the coefficients are integrated out, to lessen its Monte Carlo error
         rest = np.arange(len(y)) != i
-        draws = nutpie.sample(compiled.with_data(X=X[rest], log_rate=y[rest]), **options)["posterior"]
-        sds = np.column_stack([np.full(4000, 2), (draws["local"] * draws["overall"]).values.reshape(4000, -1)])
+        draws = nutpie.sample(compiled.with_data(X=X[rest], log_rate=y[rest]), **options)[
+            "posterior"
+        ]
+        sds = np.column_stack(
+            [np.full(4000, 2), (draws["local"] * draws["overall"]).values.reshape(4000, -1)]
+        )
         design, sigma = np.column_stack([np.ones(len(y)), X]), draws["sigma"].values.reshape(-1, 1)
-        precision = design[rest].T @ design[rest] / sigma[..., None] ** 2 + np.eye(16) / sds[..., None] ** 2
+        precision = (
+            design[rest].T @ design[rest] / sigma[..., None] ** 2 + np.eye(16) / sds[..., None] ** 2
+        )
         gain = np.linalg.solve(precision, design[None, i, :, None])[..., 0]
         mean = 7 + gain @ (design[rest].T @ (y[rest] - 7)) / sigma[:, 0] ** 2
-        return special.logsumexp(stats.norm.logpdf(y[i], mean, np.sqrt(sigma[:, 0] ** 2 + gain @ design[i])), b=1 / 4000)
+        return special.logsumexp(
+            stats.norm.logpdf(y[i], mean, np.sqrt(sigma[:, 0] ** 2 + gain @ design[i])), b=1 / 4000
+        )
 
     idata = nutpie.sample(compiled, **options)
     pm.compute_log_likelihood(idata, model=model, progressbar=False)
@@ -68,7 +80,12 @@ def horseshoe():
         ("`ul.loo`", check.exact.elpd_i.values, check.exact.pareto_k.values),
     ):
         error = terms - truth
-        cells = f"{k.max():.2f}", f"{np.sum(k > 0.7)}", f"{error.sum():+.2f}", f"{abs(error).max():.2f}"
+        cells = (
+            f"{k.max():.2f}",
+            f"{np.sum(k > 0.7)}",
+            f"{error.sum():+.2f}",
+            f"{abs(error).max():.2f}",
+        )
         print(f"| {name} | {' | '.join(cells)} | {np.sqrt(np.mean(error**2)):.3f} |")
 
 

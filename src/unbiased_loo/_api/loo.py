@@ -83,7 +83,7 @@ def loo(
     assume = Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis))
     with progress:
         result = result_of(problem, folds, assume, progress, pointwise, jacobian, columns)
-    if problem.y.size < 4:
+    if problem.units.size < 4:
         warn(REASONS[Obstacle.TOO_FEW_OBSERVATIONS])
     elif result.var_unbiased < 0:
         warn(NEGATIVE.format(result.var_unbiased))

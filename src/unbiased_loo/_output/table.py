@@ -72,7 +72,10 @@ def _cells(comparison: Comparison) -> dict[str, list[str]]:
     intervals = np.where(missing, "-", [f"{lower} to {upper}" for lower, upper in bounds])
     cells[f"{comparison.prob} interval"] = np.where(reference, comparison.role, intervals).tolist()
     if informative("diff_p_worse"):
-        cells["diff_p_worse"] = np.where(reference, "-", texts("diff_p_worse")).tolist()
+        # Beside a 90% interval, 0.95 must not hide on which side of that limit it lies.
+        pairs = zip(texts("diff_p_worse"), comparison.column("diff_p_worse"), strict=True)
+        shares = [f"{p:.3f}" if text in ("0.05", "0.95") else text for text, p in pairs]
+        cells["diff_p_worse"] = np.where(reference, "-", shares).tolist()
     return cells
 
 

@@ -121,7 +121,7 @@ def test_each_familys_density_is_the_samplers(name):
     model, rng = family(name).model, np.random.default_rng(0)
     outputs = [*model.replace_rvs_by_values(model.free_RVs), model.logp()]
     function = pytensor.function(model.value_vars, outputs, mode="FAST_COMPILE")
-    with pytensor.config.change_flags(mode="FAST_COMPILE"):
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
         start = model.initial_point(0)
     shapes = [start[x.name].shape for x in model.value_vars]
     rows = [function(*[0.3 * rng.normal(size=x) for x in shapes]) for _ in range(4)]
@@ -185,17 +185,17 @@ class Notebook:
     """A model with known scales, so that it can be attached, whose X and prior_sd can change."""
 
     def __init__(self, rng, folder):
-        with pm.Model() as self.model:
-            data = pm.Data("X", X)
-            mu = data @ pm.Normal("beta", 0, pm.Data("prior_sd", 3.0), shape=2)
-            pm.Normal("y", mu, 1, observed=y, shape=data.shape[0])
         self.rng, self.folder, self.now = rng, folder, {"X": X, "prior_sd": 3.0}
         self.sample()
 
     def sample(self):
-        if len(self.now["X"]) != 25:
-            self.set_data({"X": X})
-        self.fit = pm.sample(model=self.model, **OPTIONS | {"chains": 1, "draws": 100, "tune": 100})
+        """It builds the model again, since PyMC 5 cannot sample one that has predicted."""
+        self.now["X"] = self.now["X"] if len(self.now["X"]) == 25 else X
+        with pm.Model() as self.model:
+            data, sd = (pm.Data(name, value) for name, value in self.now.items())
+            mu = data @ pm.Normal("beta", 0, sd, shape=2)
+            pm.Normal("y", mu, 1, observed=y, shape=data.shape[0])
+            self.fit = pm.sample(**OPTIONS | {"chains": 1, "draws": 100, "tune": 100})
         self.fitted = dict(self.now)
 
     def set_data(self, values=None):
@@ -212,7 +212,8 @@ class Notebook:
         self.fit = container(**prior | groups_of(self.fit))
 
     def posterior_predictive(self):
-        options = {"predictions": bool(self.rng.integers(2)), "extend_inferencedata": True}
+        apart = bool(self.rng.integers(2)) and "predictions" not in groups_of(self.fit)
+        options = {"predictions": apart, "extend_inferencedata": True}
         pm.sample_posterior_predictive(self.fit, self.model, **options, **QUIET)
 
     def log_likelihood(self):

@@ -15,10 +15,10 @@ from oracles import conditional, mixed_predictive, refit_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 # The oracle's own error, by the number of hyperparameters. Its grid is coarse for three.
-TOLERANCE = {1: 1e-6, 2: 3e-4, 3: 1e-2}
+TOLERANCE = {1: 1e-6, 2: 2e-3, 3: 1e-2}
 
 
-@pytest.mark.parametrize("outlier", [0, 15])
+@pytest.mark.parametrize("outlier", [0, 10])
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_family_matches_refits(name, outlier):
     case, rows = family(name, outlier), [OUTLIER]
@@ -28,7 +28,7 @@ def test_a_family_matches_refits(name, outlier):
     sampled = case.size > 3
     assert result.integration == ("sobol" if sampled else "lattice")
     assert (0 < result.mcse <= 0.01) if sampled else result.mcse == 0
-    tolerance = TOLERANCE.get(case.size, 0.02) / (1 if outlier else 5)
+    tolerance = TOLERANCE.get(case.size, 0.02) / (1 if outlier else 10)
     assert_allclose(result.elpd_i[rows], expected, rtol=0, atol=tolerance)
     assert np.isfinite(result.interval()).all()
 

@@ -32,8 +32,8 @@ def test_the_result_says_what_is_missing_and_what_is_approximate():
     result = ul.loo(y, HALF_NORMAL)
     assert np.isnan([result.var_unbiased, result.se_unbiased]).all()
     assert result.approximate
-    assert "no unbiased estimate is known" in str(result)
-    assert "Approximate 90% interval" in str(result)
+    assert "none is known when hyperparameters are estimated" in str(result)
+    assert "90% interval" in str(result)
 
 
 def test_p_and_the_approximate_fields_follow_the_posterior_of_sigma():
@@ -94,7 +94,7 @@ def test_more_columns_than_rows(prior, has_p):
     axis = np.linspace(-120, 4, 2000)
     expected = oracles.grid_loo(y, lambda s: s**2 * np.eye(10) + X @ X.T, [prior], axis)
     assert_allclose(result.elpd_i, expected, rtol=0, atol=1e-6)
-    assert np.isfinite(result.p) == has_p == ("p is NaN" not in str(result))
+    assert np.isfinite(result.p) == has_p == ("No p_loo" not in str(result))
     results = {"wide": result, "mean": ul.loo(y, HALF_NORMAL)}
     assert list(az.compare(results).index) == list(ul.compare(results).index)
 

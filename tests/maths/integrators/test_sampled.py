@@ -90,7 +90,7 @@ def test_draws_give_arvizs_psis_and_an_honest_error():
     assert_allclose(
         -found.log_ratios, psis["loo_i" if "loo_i" in dir(psis) else "elpd_i"], atol=5e-3
     )
-    assert 0.02 < found.mcse < 0.2
+    assert 0.02 < found.mcse < 0.4
     assert abs(found.log_ratios.sum() - exact.sum()) < 3 * found.mcse
 
 

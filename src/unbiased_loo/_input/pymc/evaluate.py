@@ -7,11 +7,12 @@ from pymc.distributions.distribution import support_point
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
+from pytensor.graph.rewriting.utils import rewrite_graph
 from pytensor.tensor.random.type import RandomType
 
 from . import ops
 from .forms import Form, add
-from .graph import function_of, inlined, op_names
+from .graph import function_of, inlined, kind, op_names, upstream
 from .tape import Tape
 
 
@@ -62,7 +63,14 @@ class Evaluator:
             size = op.size_param(node)
             if size is not None and (size := self(size)) is not None and len(size) == rv.ndim:
                 return tuple(size.tolist())
-        return self._shape_of(support_point(rv))
+        if kind(rv) == "AutoRegressive":
+            *batch, order = self._shape_of(node.inputs[2])
+            return (*batch, order + int(self(node.inputs[3])))
+        point = support_point(rv)
+        if rv in upstream([point], shapes=True):  # it only takes the variable's shape
+            shape = rewrite_graph(rv.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+            return tuple(Placeholders({})(shape).tolist())
+        return self._shape_of(point)
 
     def _shape_of(self, variable: Any) -> tuple[int, ...]:
         if variable not in self.values and None not in variable.type.shape:

@@ -51,8 +51,10 @@ def op_names(op: Any) -> list[str]:
     return [kind.__name__ for kind in type(core(op)).__mro__]
 
 
-def upstream(outputs: Iterable[Any], stop: Iterable[Any] = ()) -> Iterator[Any]:
-    """The outputs and every variable that their values depend on, but none behind ``stop``."""
+def upstream(
+    outputs: Iterable[Any], stop: Iterable[Any] = (), shapes: bool = False
+) -> Iterator[Any]:
+    """The outputs and all that they depend on, up to ``stop``; for a shape only if ``shapes``."""
     stack, seen, stop = list(outputs), set(), set(stop)
     while stack:
         variable = stack.pop()
@@ -60,7 +62,7 @@ def upstream(outputs: Iterable[Any], stop: Iterable[Any] = ()) -> Iterator[Any]:
             seen.add(variable)
             yield variable
             if variable not in stop and (node := variable.owner) is not None:
-                name = type(core(node.op)).__name__  # some inputs give no more than a shape
+                name = "" if shapes else type(core(node.op)).__name__
                 stack += [] if name in ("Shape", "Shape_i") else node.inputs[name == "Second" :]
 
 

@@ -38,6 +38,7 @@ def log_density(evaluate: Evaluator, rv: Any, value: Any) -> Any:
     evaluate.values[stand_in] = value
     with warnings.catch_warnings():
         warnings.filterwarnings("ignore", "RandomVariables")  # evaluating them refuses the model
+        warnings.simplefilter("ignore", FutureWarning)  # PyTensor's, about PyMC's own code
         return evaluate(pm.logp(rv, stand_in, warn_rvs=False))
 
 

@@ -21,7 +21,7 @@ def hermite(
 ) -> Integrals | None:
     """Integrate, unless a tail or a second peak matters, or no two orders agree.
 
-    The first seed is the mode. ``envelope`` is the highest log of any function, minus its log there.
+    The first seed is the mode. ``envelope`` is the highest of the logs, each minus its value there.
     """
     centre, covariance, size = seeds[0], np.linalg.inv(precision), integrand.size
     root = np.linalg.cholesky(covariance)

@@ -124,7 +124,9 @@ def adapt(
     return proposal
 
 
-def split(proposal: Proposal, height: Height, count: int, rng: np.random.Generator) -> list[Proposal]:
+def split(
+    proposal: Proposal, height: Height, count: int, rng: np.random.Generator
+) -> list[Proposal]:
     """Several proposals that together follow a curved density, if one alone does not.
 
     This is population Monte Carlo: each round is a step of EM on a weighted sample of the mixture.
@@ -141,11 +143,16 @@ def split(proposal: Proposal, height: Height, count: int, rng: np.random.Generat
         weights = np.minimum(weights, np.sort(weights)[-4 * size])  # so that a few cannot rule
         z, _ = proposal.normal_scale(nodes)
         if len(parts) == 1:
-            parts = [proposal._replace(mean=x) for x in rng.choice(z, PARTS, p=weights / weights.sum())]
+            parts = [
+                proposal._replace(mean=x) for x in rng.choice(z, PARTS, p=weights / weights.sum())
+            ]
             count *= 4
             continue
         shares = special.softmax(densities[1:], axis=0) * weights
-        parts = [_matched(x, z, share) if share.any() else x for x, share in zip(parts, shares, strict=True)]
+        parts = [
+            _matched(x, z, share) if share.any() else x
+            for x, share in zip(parts, shares, strict=True)
+        ]
     return [proposal, *parts] if len(parts) > 1 else parts
 
 

@@ -38,7 +38,7 @@ def sobol(integrand: Integrand, seed: int = 0) -> Integrals:
         effective, precise = sample.effective(), sample.is_precise()
         failing = (effective < np.median(effective) / UNEVEN) | (effective < 30)
         if sample.count > LOOK:  # a curved posterior makes all the weights uneven
-            failing |= effective < sample.count / 10
+            failing |= effective < sample.count / 20
         worst = [i for i in np.argsort(effective).tolist() if failing[i]]
         if worst and len(others) < MAX_OTHERS and not precise and budget > 4 * sample.count:
             # One proposal often serves many folds, so only the worst get one before the next look.
@@ -57,7 +57,9 @@ def sobol(integrand: Integrand, seed: int = 0) -> Integrals:
             sample.double()
 
 
-def _for_all_folds(integrand: Integrand, rng: np.random.Generator) -> tuple[list[Proposal], list[Proposal], int]:
+def _for_all_folds(
+    integrand: Integrand, rng: np.random.Generator
+) -> tuple[list[Proposal], list[Proposal], int]:
     """The proposals for the highest mode, one for each other mode, and the nodes in a round."""
     density, size, folds = integrand.height(), integrand.size, integrand.folds
     integrand.progress.begin(None)
@@ -89,7 +91,11 @@ class Sample:
     """Weighted nodes from a mixture, in which the main proposals have at least half the points."""
 
     def __init__(
-        self, integrand: Integrand, main: list[Proposal], others: list[Proposal], rng: np.random.Generator
+        self,
+        integrand: Integrand,
+        main: list[Proposal],
+        others: list[Proposal],
+        rng: np.random.Generator,
     ) -> None:
         self.integrand, self.proposals = integrand, main + others
         each = 2 ** np.ceil(np.log2(max(128, 32 * len(others)) / len(main))).astype(int)

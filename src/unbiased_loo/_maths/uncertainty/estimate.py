@@ -50,8 +50,6 @@ def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle 
     if not a.same_response(b):
         return Obstacle.RESPONSES_DIFFER
     designs = [side.model.design for side in sides]
-    if not known and any(map(sparse.issparse, designs)):
-        return Obstacle.TOO_LARGE
 
     # Nested models share most of their columns, which count once.
     n, probe = len(a.y), np.random.default_rng(0).standard_normal(len(a.y))
