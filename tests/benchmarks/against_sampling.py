@@ -8,14 +8,17 @@ Words on the command line choose the models.
 
 import logging
 import multiprocessing
+import os
 import resource
 import sys
 import time
+import tracemalloc
 import warnings
 from concurrent.futures import ProcessPoolExecutor
 from functools import partial
 from pathlib import Path
 
+os.environ["OPENBLAS_NUM_THREADS"] = "1"  # or BLAS and the chains would fight over the cores
 sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import arviz as az
@@ -41,9 +44,9 @@ MODELS = {
 
 
 def best_time(function):
-    """The least of up to three runs, but of no more once ten seconds have gone."""
+    """The least of up to five runs, but of no more once eight seconds have gone."""
     times = []
-    while len(times) < 3 and sum(times) < 10:
+    while len(times) < 5 and sum(times) < 8:
         start = time.perf_counter()
         result = function()
         times.append(time.perf_counter() - start)
@@ -95,8 +98,6 @@ def against_rows():
 
 
 def growth():
-    import tracemalloc
-
     found, rng = [], np.random.default_rng(0)
     for levels in (300, 3_000, 30_000):
         group, x = rng.integers(levels, size=10 * levels), rng.normal(size=10 * levels)

@@ -37,7 +37,7 @@ def lattice(integrand: Integrand, scales_only: bool = True) -> Integrals:
         return found
     # The steps are along the columns of a root of the covariance, and so follow any ridge.
     basis = np.linalg.inv(np.linalg.cholesky(precision)).T * (0.9 if tolerance < 1e-5 else 1.2)
-    centre, previous, used, expected = seeds[0], None, 0, None
+    centre, previous, used, passes, expected = seeds[0], None, 0, 0, None
     while True:
         integrand.progress.begin(expected)
         grid = _Lattice(centre, basis, integrand, depth=2 - np.log(tolerance))
@@ -49,11 +49,11 @@ def lattice(integrand: Integrand, scales_only: bool = True) -> Integrals:
                 errors = errors[: integrand.folds]
                 doubtful = np.flatnonzero(errors >= TOLERANCE[size])
                 return found._replace(error=float(errors.max()), doubtful=doubtful)
-        # Halving a step at least squares its error, so some axes need little more. If the last
-        # two lattices disagreed all the same, the coarsest are refined in any case.
-        coarse = grid.coarse_errors()
-        enough = 4 * np.sqrt(tolerance) if previous is None else 0.1 * coarse.max()
-        finer = np.where(coarse >= enough, 0.7, 0.9)
+        # Halving a step at least squares its error, so an axis may need no more than a shift. If
+        # lattices keep disagreeing all the same, the coarsest axes are refined in any case.
+        coarse, passes = grid.coarse_errors(), passes + 1
+        enough = min(2 * np.sqrt(tolerance), np.inf if previous is None else coarse.max() / passes)
+        finer = np.where(coarse >= enough, 0.7, 0.97)
         basis, expected = basis * finer, round(grid.count / finer.prod())
         previous, seeds, centre = found.log_ratios, found.nodes, centre + basis.sum(axis=1) / 2
 

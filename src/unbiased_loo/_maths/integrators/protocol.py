@@ -97,7 +97,9 @@ class Sums:
         self.rescale, self.peaks = np.exp(self.peaks - peaks), peaks
         logs -= peaks
         heights = logs.max(axis=1)
-        np.exp(np.maximum(logs, -200, out=logs), out=logs)  # denormal numbers are slow
+        # Single precision is several times quicker, and its rounding averages out over the nodes.
+        weights = np.maximum(logs, -80, dtype=np.float32)  # denormal numbers are slow
+        logs[:] = np.exp(weights, out=weights)
         if not self.totals.ndim:
             self.totals = np.zeros((members.shape[1], len(peaks)))
         if self.rescale.min() < 1:

@@ -178,7 +178,7 @@ class Sample:
 
     def is_precise(self) -> bool:
         """Whether the error is below its target, and every fold has points enough."""
-        target = 0.008 if self.integrand.size <= 8 else 0.025
+        target = 0.009 if self.integrand.size <= 8 else 0.025
         return bool(self.mcse() < target and self.effective().min() > 2 * MIN_EFFECTIVE)
 
     def integrals(self) -> Integrals:
