@@ -332,15 +332,41 @@ UNSUPPORTED_LIKELIHOODS = {
     "Truncated": lambda mu: pm.TruncatedNormal("y", mu, lower=-9, observed=y),
     "Censored": lambda mu: pm.Censored("y", pm.Normal.dist(mu), -9, 9, observed=y),
     "Mixture": lambda mu: pm.NormalMixture("y", [0.5, 0.5], mu[:, None], [1, 3], observed=y),
+    "steps of its RandomWalk": lambda mu: pm.RandomWalk(
+        "y", init_dist=pm.Normal.dist(), innovation_dist=pm.Logistic.dist(mu[0]), observed=y
+    ),
+    "normal first value": lambda mu: pm.GaussianRandomWalk(
+        "y", mu[0], init_dist=pm.Flat.dist(), observed=y
+    ),
+    "Minibatch, or depend": lambda mu: pm.Normal(
+        "y", mu[0], observed=pm.Minibatch(y, batch_size=4)
+    ),
     "total_size": lambda mu: pm.Normal("y", mu, observed=y, total_size=100),
 }
 
 
+@pytest.mark.filterwarnings("ignore:total_size not provided")
 @pytest.mark.parametrize("reason", UNSUPPORTED_LIKELIHOODS)
 def test_an_unsupported_likelihood_is_refused(reason):
     with pm.Model() as model:
         UNSUPPORTED_LIKELIHOODS[reason](b() * x)
     with pytest.raises(ValueError, match=f"'y'.*{reason}"):
+        ul.loo(model)
+
+
+@pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
+def test_vectors_with_missing_elements_are_refused():
+    with pm.Model() as model:
+        data = np.where(np.arange(N) == 3, np.nan, y).reshape(6, 2)
+        pm.MvNormal("y", pm.Normal("mu", shape=2), np.eye(2) + 1, observed=data)
+    with pytest.raises(ValueError, match="elements of its vectors are missing"):
+        ul.loo(model)
+
+
+def test_a_log_normal_of_negative_observations_is_an_error():
+    with pm.Model() as model:
+        pm.LogNormal("y", b(), observed=[1, -2, 3, 4])
+    with pytest.raises(ValueError, match=r"positive, but is not at position\(s\) 1"):
         ul.loo(model)
 
 

@@ -14,8 +14,8 @@ from scipy import special
 
 from ..._maths import Array
 from ..._maths.mixture import MEAN
-from .. import limits
 from . import algebra
+from .autoregression import series
 from .evaluate import Evaluator, StrayDrawError
 from .forms import Form, add
 from .graph import inlined, kind, parameters, refuse, upstream
@@ -169,34 +169,16 @@ class Latent(Evaluator):
         return self.tape.map(np.exp, t.times(-0.5))
 
     def _autoregression(self, rv: Any) -> Form:
-        """The first values and each later innovation, times their impulse responses."""
+        """Its inputs are the lags' coefficients, after any constant, its sd, start and steps."""
         op, tape = rv.owner.op, self.tape
         rho, sd, first, steps = map(self, rv.owner.inputs[:4])
-        rho, first, order, steps = Form.of(rho), Form.of(first), op.ar_order, int(steps)
-        batch, length = first.shape[:-1], order + steps
+        rho, first, steps, batch = Form.of(rho), Form.of(first), int(steps), first.shape[:-1]
         self.sds.append(sd := fixed(sd))
         shocks = algebra.multiply(tape, sd.reshape(*sd.shape, 1), self._standard((*batch, steps)))
         if op.constant_term:
             shocks = add(shocks, rho.take(rho.positions[..., :1]))
         lags = rho.take(rho.positions[..., int(op.constant_term) :])
-
-        def responses(rho: Array) -> Array:  # to each first value, and to the first innovation
-            x = np.zeros((length, *rho.shape[:-2], order + 1, rho.shape[-1]))
-            for t in range(length):
-                for lag in range(order if t >= order else 0):
-                    x[t] += rho[..., lag, None, :] * x[t - 1 - lag]
-                x[t, ..., t : t + 1, :] += 1
-            return np.moveaxis(x, 0, -3)
-
-        found = tape.apply(responses, [lags], (*lags.shape[:-1], length, order + 1))
-        limits.limit_entries(shocks.size * length)
-        delay = np.maximum(np.arange(length)[:, None] - np.arange(steps), 0)
-        later = found.take(found.positions[..., delay, order])
-        later = later.where(later.row // steps % length >= later.row % steps + order)
-        early = found.take(found.positions[..., :order])
-        return add(
-            *(algebra.dot(tape, m, x, False, True) for m, x in ((early, first), (later, shocks)))
-        )
+        return series(tape, lags, first, shocks)
 
 
 def rewrite(
