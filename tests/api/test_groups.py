@@ -163,6 +163,9 @@ def test_groups_may_be_a_column_of_a_bambi_models_data():
     results = [ul.loo(model, groups="Subject") for model in models]
     assert list(results[0].elpd_i["Subject"]) == sorted(set(SLEEP["Subject"]))
     assert_allclose(results[0].elpd_i, results[1].elpd_i)
+    assert list(ul.loo_predict(models[0])["data_index"]) == list(SLEEP.index.delete(2))
+    rows = ul.loo(models[0])
+    assert ul.difference(rows.to_dataset(), models[1]).elpd_diff == 0
 
 
 @pytest.mark.parametrize("call", [ul.loo, ul.loo_predict, ul.check_psis])
@@ -195,6 +198,7 @@ def test_compare_takes_groups_and_refuses_different_folds():
     assert abs(table["elpd_diff"]).max() == pytest.approx(
         abs(results["line"].elpd - results["level"].elpd)
     )
+    assert "Each of 6 groups was left out" in repr(table)
     for other in (None, np.arange(24) % 6):
         with pytest.raises(ValueError, match=r"fold|group"):
             ul.difference(results["line"], ul.loo(y, LINE, groups=other))

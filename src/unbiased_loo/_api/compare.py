@@ -71,7 +71,9 @@ def compare(
     """
     prob = checks.probability(prob)
     if not isinstance(models, Mapping):
-        raise TypeError(f"models must be a dict of names to results, got {type(models).__name__}.")
+        raise TypeError(
+            f"models must be a dict of names to models or results, got {type(models).__name__}."
+        )
     if len(models) < 2:
         raise ValueError(f"models must hold at least 2 models to compare, got {len(models)}.")
     if str(method).lower() not in METHODS:
@@ -118,6 +120,10 @@ def compare(
         "reference": base,
         "fixed_design": bool(fixed_design),
         "worse_is_positive": worse_is_positive,
+        "groups": max(
+            x.n_data_points * (isinstance(x, LooResult) and x._details.grouped)
+            for x in results.values()
+        ),
     }
     return ComparisonTable._of(table)
 

@@ -74,8 +74,9 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> Order:
         raise _different_folds(both, like.size, terms.size)
     raise ValueError(
         f"{both} must be on the same observations, but their values differ or are in another "
-        "order. Put the rows in one order, or label them (in PyMC, with dims and coords). If one "
-        "response is a transform of the other, pass its log_jacobian to ul.loo."
+        "order. Put the rows in one order (in Bambi, sort both data frames alike), or label them "
+        "(in PyMC, with dims and coords). If one response is a transform of the other, pass its "
+        "log_jacobian to ul.loo."
     )
 
 

@@ -78,13 +78,16 @@ class PsisCheck:
         unit = (
             "position(s)" if all(counts(like.get_index(dim)) for dim in like.dims) else "label(s)"
         )
+        why = f"and look at those {fold}s: they sway the fit."
+        if fold == "group" and 2 * len(rows) > error.size:
+            share = f"{len(rows)} of the {error.size} groups"
+            why = f"since PSIS often fails, here for {share}, where each has its own effect."
         advice = {
             "agree": f"PSIS-LOO is within Monte Carlo error of our terms at every {fold}. You can "
             "use either.",
             "psis_unreliable": "The fit matches the model, but PSIS cannot be trusted at "
             f"{len(rows)} {fold}(s), with these {unit}, worst first: "
-            f"{listing(names(like, rows))}. Use our result (.exact) in place of az.loo's, and look "
-            f"at those {fold}s: they sway the fit.",
+            f"{listing(names(like, rows))}. Use our result (.exact) in place of az.loo's, {why}",
             "model_mismatch": f"The fit is not of {self.exact.model}, or has not converged. Check "
             "the settings and r_hat, undo any pm.set_data, or pass the model that was fitted: "
             "ul.check_psis(idata, pymc_model).",

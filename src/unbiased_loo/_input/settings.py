@@ -15,8 +15,9 @@ VERSION_ATTR = "unbiased_loo_format"
 STANDARDISED_ATTR = "unbiased_loo_standardised"  # on an X whose coefficients are not the fit's
 
 WAYS = (
-    "Pass a model, as in ul.loo(idata, pymc_model) or ul.loo(y, ul.NormalMean(sigma=1, "
-    "prior_sd=10)); store one with ul.attach; or hold the settings in pm.Data of those names."
+    "Pass the PyMC or Bambi model too: ul.loo(idata, model). A regression with known scales can "
+    "also be given as a ul.NormalMean or ul.LinearModel, stored with ul.attach, or held in pm.Data "
+    "of those names."
 )
 
 

@@ -84,7 +84,9 @@ def _prose(comparison: Comparison) -> list[str]:
         f"elpd_diff is {comparison.direction}. "
         f"The DataFrame's .T shows all {comparison.table.shape[1]} columns."
     )
-    return [text for text in (comparison.verdict(), comparison.caveats(), key) if text]
+    groups = comparison.table.attrs.get("groups")
+    folds = f"Each of {groups} groups was left out in turn." if groups else ""
+    return [text for text in (comparison.verdict(), comparison.caveats(), folds, key) if text]
 
 
 def _lines(names: pd.Index, cells: dict[str, list[str]]) -> list[str]:

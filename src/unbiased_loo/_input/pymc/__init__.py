@@ -66,7 +66,7 @@ def read_graph(given: Any, data: Any, var_name: str | None, predict: bool) -> Pr
         form = _simplest(reading.model)
 
     return Problem(
-        observations,
+        observations if model is given else bambi.with_index(built, observations),
         form,
         _describe("PyMC" if model is given else "Bambi", structure, reading),
         default_labels=True,

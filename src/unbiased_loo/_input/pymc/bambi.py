@@ -5,7 +5,10 @@ import re
 from typing import Any
 
 import numpy as np
+import pandas as pd
 import xarray as xr
+
+from ..labels import counts
 
 
 def built(model: Any) -> Any:
@@ -38,13 +41,27 @@ def as_sampled(model: Any, posterior: xr.Dataset) -> xr.Dataset:
     return posterior
 
 
-def columns(model: Any) -> dict[Any, Any]:
-    """The columns of the model's data, in the rows that it uses."""
+def _rows(model: Any) -> pd.DataFrame:
+    """The rows of the model's data that it uses."""
     data = model.data
-    if len(data) > len(model.backend.model.coords["__obs__"]):  # dropna=True
-        text = " ".join(model.formula.get_all_formulas())
-        used = [
-            name for name in data if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.])", text)
-        ]
-        data = data.dropna(subset=used)
+    if len(data) == len(model.backend.model.coords["__obs__"]):
+        return data
+    text = " ".join(model.formula.get_all_formulas())  # dropna=True looks at these columns only
+    used = [name for name in data if re.search(rf"(?<![\w.]){re.escape(str(name))}(?![\w.])", text)]
+    return data.dropna(subset=used)
+
+
+def columns(model: Any) -> dict[Any, Any]:
+    """The columns of the model's data, by name."""
+    data = _rows(model)
     return {name: data[name].array for name in data.columns.unique() if data[name].ndim == 1}
+
+
+def with_index(model: Any, observations: xr.DataArray) -> xr.DataArray:
+    """The observations with the data's index beside their labels, which count as a fit's do."""
+    index = _rows(model).index
+    if counts(index) or observations.shape != index.shape:
+        return observations
+    return observations.assign_coords(
+        data_index=(observations.dims, index.to_flat_index().to_numpy())
+    )
