@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .._feedback import listing
 from .._maths import Array
@@ -15,6 +16,8 @@ def as_floats(value: Any, name: str) -> Array:
     """The value as float64, with NaN where it is masked or missing. It may share memory."""
     if isinstance(value, pd.Series | pd.DataFrame | pd.Index):
         value = value.to_numpy()
+    elif isinstance(value, xr.DataArray):  # it is slow to say that it has no mask
+        value = value.values
     try:
         array = np.asarray(value)
     except ValueError as error:

@@ -47,14 +47,15 @@ def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle 
         return Obstacle.GROUPS
     if any(len(side.y) > side.scored for side in sides):
         return Obstacle.OTHER_VARIABLES
-    if not a.same_response(b):
+    if b is not a and not a.same_response(b):
         return Obstacle.RESPONSES_DIFFER
     designs = [side.model.design for side in sides]
 
-    # Nested models share most of their columns, which count once.
-    n, probe = len(a.y), np.random.default_rng(0).standard_normal(len(a.y))
-    sums = [probe @ x if sparse.issparse(x) else np.einsum("i,ij", probe, x) for x in designs]
-    p = len(np.unique(np.concatenate([probe @ columns, *sums])))
+    n, p = len(a.y), columns.shape[1] + sum(x.shape[1] for x in designs)
+    if len(sides) > 1 or columns.size:  # the columns that they share count once
+        probe = np.random.default_rng(0).standard_normal(n)
+        sums = [probe @ x if sparse.issparse(x) else np.einsum("i,ij", probe, x) for x in designs]
+        p = len(np.unique(np.concatenate([probe @ columns, *sums])))
     work = max(50.0 * n * p * min(n, p), min(power_sum_costs(n, min(n, p))))
     # With a column for each row, as a Gaussian process has, the work would find no residuals.
     promising = known and all(x.shape[1] < n for x in designs)

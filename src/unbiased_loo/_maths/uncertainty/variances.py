@@ -44,6 +44,10 @@ def variances(a: Fit, b: Fit | None, columns: Array, assume: Assumptions) -> Unc
 
 
 def _mean_design(a: Fit, b: Fit | None, columns: Array) -> MeanDesign:
+    if b is None and not columns.size and a.basis.shape == a.model.design.shape:
+        inside = (a.basis.T / a.model.sigma) @ a.model.design
+        if np.linalg.cond(equilibrate(inside)) < 1e6:  # then the fit's own basis serves
+            return MeanDesign(a.basis)
     parts = [equilibrate(a.model.design), equilibrate(columns)]
     if b is not None:
         # Scaled by the means and not by itself, so that a gap of mere rounding adds no column.
