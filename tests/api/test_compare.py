@@ -234,6 +234,16 @@ def test_other_observations_are_refused(other, message):
         ul.compare({"a": a, "b": b})
 
 
+def test_results_by_one_set_of_groups_do_not_pass_for_another():
+    days = pd.Series(np.arange(24) % 6, name="day")
+    results = {"a": line(groups=days), "b": ul.loo(y, LEVEL, groups=days)}
+    for same in ("day", days, days[::-1], list(days + 10)):
+        assert ul.compare(results, groups=same).equals(ul.compare(results))
+    for other in ("week", days // 2, np.arange(24) // 4):
+        with pytest.raises(ValueError, match="have other folds"):
+            ul.compare(results, groups=other)
+
+
 def test_bad_arguments():
     with pytest.raises(ValueError, match="pointwise=True"):
         ul.difference(line(), line(pointwise=False))

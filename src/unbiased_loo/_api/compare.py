@@ -5,13 +5,15 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+import xarray as xr
 
 from .. import _arviz
 from .._feedback import listing
 from .._input import checks
+from .._input.groups import flat_labels
 from .._maths import Obstacle
 from .._output.report import REASONS
-from .._output.results import LooResult
+from .._output.results import Details, LooResult
 from .._output.table import ComparisonTable
 from .difference import as_result, subtract
 from .pairing import pair, source_of, terms_of
@@ -85,7 +87,7 @@ def compare(
         for name, entry in models.items()
     }
     if groups is not None:
-        _require_groups(results)
+        _require_groups(results, groups)
     aligned = _aligned(results, shift=method.lower() == "stacking")
     table, worse_is_positive = _arviz.compare(aligned, method, reference)
     base = table.index[0] if reference is None else reference
@@ -128,14 +130,33 @@ def compare(
     return ComparisonTable._of(table)
 
 
-def _require_groups(results: dict[Any, Any]) -> None:
+def _require_groups(results: dict[Any, Any], groups: Any) -> None:
     """Results cannot be regrouped, and ``groups`` must not be ignored in silence."""
-    ours = {name: x._details.grouped for name, x in results.items() if isinstance(x, LooResult)}
-    if by_row := [name for name in results if not ours.get(name, any(ours.values()))]:
+    ours = {name: x._details for name, x in results.items() if isinstance(x, LooResult)}
+    grouped = {name: x.grouped for name, x in ours.items()}
+    other = [name for name in results if not grouped.get(name, any(grouped.values()))]
+    if not other and not any(_could_be_by(x, groups) for x in ours.values()):
+        other = list(results)  # one is enough, since all are then paired
+    if other:
         raise ValueError(
-            f"groups was given, but the results {listing(by_row)} have other folds: they were "
+            f"groups was given, but the results {listing(other)} have other folds: they were "
             "computed without it. Pass the models, or ul.loo(model, groups=groups)."
         )
+
+
+def _could_be_by(details: Details, groups: Any) -> bool:
+    """Whether a result by group agrees with these groups, as far as it can tell."""
+    if details.terms is None or details.source is None or details.source.folds is None:
+        return True
+    folds = details.source.folds[details.source.folds >= 0]
+    if isinstance(groups, str):
+        return details.terms.dims[0] in (groups, "group")
+    given = flat_labels(groups).factorize(use_na_sentinel=False)[0]
+    if len(given) != len(folds):  # some rows are missing, or are vectors
+        return given.max() >= folds.max()
+    if isinstance(groups, pd.Series | xr.DataArray):  # its rows may be in another order
+        return sorted(np.bincount(given)) == sorted(np.bincount(folds))
+    return np.array_equal(given, pd.factorize(folds)[0])
 
 
 def _aligned(results: dict[Any, Any], shift: bool) -> dict[Any, Any]:

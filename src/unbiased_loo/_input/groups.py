@@ -47,7 +47,7 @@ def partition(problem: Problem, groups: Any) -> Partition:
     name = getattr(groups, "name", None)
     if isinstance(groups, str):
         name, groups = groups, _look_up(problem, groups)
-    values = _labels(groups)
+    values = flat_labels(groups)
     positions = labelled(groups, np.arange(values.size).reshape(np.shape(groups)))
     if problem.present is not None and values.size == problem.present.size:
         order = by_row(positions, problem.present, "groups", True)[problem.present.values.ravel()]
@@ -74,7 +74,7 @@ def partition(problem: Problem, groups: Any) -> Partition:
     return Partition(like, codes.astype(int).repeat(width), True)
 
 
-def _labels(groups: Any) -> pd.Index:
+def flat_labels(groups: Any) -> pd.Index:
     """The labels, flattened, in their own type."""
     if np.ndim(groups) == 0 or isinstance(groups, dict | set):
         raise TypeError(
