@@ -26,6 +26,7 @@ class Model(NamedTuple):
     log_prior: np.ndarray = np.zeros(1)
     logged: bool = False  # whether the model is of log y
     fold: int = 1  # rows in each
+    as_written: Callable | None = None  # scales, data -> y, model and folds, if rows were rotated
 
 
 def half_normals(*axes):
@@ -84,10 +85,11 @@ def cross_validate(model, data, new):
         vectors = np.linalg.eigh(spread.T @ spread)[1][:, -2 * model.scales.shape[1] :]
         scores = vectors * np.linalg.norm(spread @ vectors, axis=0)
     plug_in = Gaussian(0 * y, X, np.sqrt(weights @ prior**2), np.sqrt(weights @ sd**2))
-    folds = None if size == 1 else np.arange(len(y)) // size
-    validation = Validation(terms, y, plug_in, known, jacobian, folds, scores)
-    if folds is None:
-        validation = validation._replace(fit=fit(y, plug_in))
+    if model.as_written:
+        plain, plug_in, folds = model.as_written(np.sqrt(weights @ model.scales**2), data)
+        validation = Validation(terms, plain, plug_in, known, None, folds, scores)
+    else:
+        validation = Validation(terms, y, plug_in, known, jacobian, None, scores, fit(y, plug_in))
 
     # The far nodes matter to an outlier, so they are thinned and not dropped.
     chance = np.minimum(1, np.sqrt(weights) * 25 / np.sqrt(weights).sum())

@@ -95,7 +95,8 @@ def same_rows(rng, count, noise, n, p, dropped, effect, sigma):
 
 def jobs(count, chosen_on):
     """Each setting's family, its arguments, and the function of a generator that scores it."""
-    for family, function, arguments in populations.new_rows(chosen_on):
+    settings = populations.chosen_on() if chosen_on else populations.held_out()
+    for family, function, arguments in settings:
         yield family, arguments, lambda rng, x=(function, arguments): sampled(rng, count, *x)
     if chosen_on:
         return

@@ -29,7 +29,10 @@ def result(y, X, sigma=1.0):
     [
         (populations.regression, (16, "normal", 5, 1, 0.25, True)),
         (populations.regression, (32, "binary", 5, 3, 0.25, False)),
+        (populations.regression, (16, "log-normal", 4, 1, 0.3, True)),
         (populations.real, (25, "CPS1988", 4, 3)),
+        (populations.real, (25, "CPS1988", 6, 4)),
+        (populations.meta_analysis, (8, 0.4, 0.5, "common effect")),
         (populations.meta_analysis, (8, 0.5, 0, "no moderator")),
         (populations.multilevel_rows, (30, 6, 0.4)),
         (populations.unequal_noise, (20, 1.5)),
@@ -75,10 +78,23 @@ def test_the_interval_follows_the_dense_formulas_of_the_manual():
     u, naive = centre @ d / np.linalg.norm(centre @ d), n * d.var(ddof=1)
     V = naive + np.sum(D**2) - np.sum((D @ u) ** 2)
     own = [(n * np.cov(q, d)[0, 1]) ** 2 / q.sum() / V for q in e**2 / v / 2]
-    k = np.subtract(*e) ** 2 / v.max(axis=0)
-    c = own[1] - own[0] + np.clip(d.sum() / V**0.5, -1, 1) * n * k.var(ddof=1) / k.sum()
-    t = stats.t((n - 1) / 2).ppf([0.005, 0.995])
-    assert_allclose(gap.interval(0.99), d.sum() + u @ D @ u + t * V**0.5 + t**2 * c * (t * c > 0))
+    h = np.tanh(centre @ np.log(v[0] / v[1]))
+    tilt = np.clip(np.sum(h**3) / np.sum(h**2), *(np.sum(u**4) ** 0.5 * np.array([-1, 1])))
+    c = abs(own[1] - own[0]) + np.array([-1, 1]) * (1.5 * (own[1] - own[0]) + 1.25 * tilt * V**0.5)
+    t, z = stats.t(n / 3).ppf(0.995), stats.norm.ppf(0.995)
+    reach = np.where(c > 0, t * V**0.5 + z**2 * c, t * V**0.5 / (1 - z * c / V**0.5))
+    ends = d.sum() + u @ D @ u + [-1, 1] * reach, d.sum() + np.array([-z, z]) * naive**0.5
+    assert_allclose(gap.interval(0.99), [np.min(ends), np.max(ends)])
+
+
+@pytest.mark.parametrize("rival", ["almost the same", "unequal noise", "one far row"])
+def test_a_large_sample_gets_nearly_the_naive_interval(rival):
+    X, y = regression(20_000)
+    X[0, 4] *= 1000 if rival == "one far row" else 1
+    sigma = {"almost the same": 1.001, "unequal noise": 1 + X[:, 1] ** 2}.get(rival, 1)
+    y = X[:, 1] + np.random.default_rng(1).normal(size=len(y))
+    gap = ul.difference(result(y, X), result(y, X[:, :1] if rival == "one far row" else X, sigma))
+    assert 1 <= np.ptp(gap.interval()) / (2 * stats.norm.ppf(0.95) * gap.se) < 1.1
 
 
 def test_the_influence_of_a_group_is_that_of_refitting_without_it():

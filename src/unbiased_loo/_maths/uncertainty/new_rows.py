@@ -25,7 +25,7 @@ TOLERANCE = 0.02  # of the variance, for the probes' standard error
 
 
 class NewRows(NamedTuple):
-    """Each end lies scale · t + curvature · t² from the centre, where t is Student's quantile."""
+    """Each end lies scale · t + curvature · z² from the centre: Student's and normal quantiles."""
 
     centre: float
     scale: float
@@ -35,17 +35,17 @@ class NewRows(NamedTuple):
 
     @classmethod
     def of(cls, n: int, centre: Any, variance: Any, below: Any = 0, above: Any = 0) -> "NewRows":
-        """The terms have heavy tails, so their variance gets half its degrees of freedom."""
-        return cls(*map(float, (centre, np.sqrt(variance), (n - 1) / 2, below, above)))
+        """The terms have heavy tails, so their variance gets a third of its degrees of freedom."""
+        return cls(*map(float, (centre, np.sqrt(variance), n / 3, below, above)))
 
     def bounds(self, prob: float) -> tuple[float, float]:
         """The central interval."""
-        t = -special.stdtrit(self.dof, (1 - prob) / 2)
+        t, z = -special.stdtrit(self.dof, (1 - prob) / 2), -special.ndtri((1 - prob) / 2)
 
         def reach(curvature: float) -> float:
             if curvature < 0:  # the same to second order, but it never turns back
-                return t * self.scale / (1 - t * curvature / self.scale)
-            return t * self.scale + t * t * curvature
+                return t * self.scale / (1 - z * curvature / self.scale)
+            return t * self.scale + z * z * curvature
 
         return self.centre - reach(self.below), self.centre + reach(self.above)
 
@@ -105,14 +105,13 @@ def new_rows(a: Validation, b: Validation | None = None) -> NewRows:
     total = variance + _sum_of_squares(influence, direction, variance)
     total += a.error**2 + (0 if b is None else b.error**2)
     share = n / (n - 1) * variance / (total or 1)
-    if b is None or second is None:
+    if second is None:
         curvature = share * first.curvature(direction)
         return NewRows.of(n, estimate + shift, total, curvature, -curvature)
-    # Either model's loss can have a long tail, so neither side of a difference is shortened.
-    curvature = share * (second.curvature(direction) - first.curvature(direction))
-    if total > 0 and a.same_response(b):
-        curvature += np.clip(estimate / np.sqrt(total), -1, 1) * _gap(first, second, a.scored)
-    return NewRows.of(n, estimate + shift, total, max(-curvature, 0), max(curvature, 0))
+    # These weights come from simulation. Each part vanishes as the two models become one.
+    skew = share * (second.curvature(direction) - first.curvature(direction))
+    tilt = 1.5 * skew + 1.25 * np.sqrt(total) * _leverage(first, second, a.scored, direction)
+    return NewRows.of(n, estimate + shift, total, abs(skew) - tilt, abs(skew) + tilt)
 
 
 def _sum_of_squares(product: Callable[[Array], Array], direction: Array, beside: float) -> float:
@@ -136,10 +135,12 @@ def _sum_of_squares(product: Callable[[Array], Array], direction: Array, beside:
     return float(found.mean())
 
 
-def _gap(a: _Folds, b: _Folds, scored: int) -> float:
-    """The curvature from the squared gaps between the predictions: a scale, as the loss is."""
-    gaps = np.zeros(len(a.residual))
-    gaps[:scored] = (a.residual[:scored] - b.residual[:scored]) ** 2
-    gaps[:scored] /= np.maximum(a.variance[:scored], b.variance[:scored])
-    gaps = a.sum(gaps)
-    return float(len(gaps) * gaps.var(ddof=1) / gaps.sum()) if gaps.any() else 0.0
+def _leverage(a: _Folds, b: _Folds, scored: int, direction: Array) -> float:
+    """The leverage of the rows that a's extra freedom rests on; negative if b has the freedom.
+
+    A row of leverage h has its predictive variance inflated by 1 / (1 - h).
+    """
+    inflation = np.log(a.variance[:scored] / b.variance[:scored])
+    h = np.tanh(inflation - inflation.mean())
+    most = np.linalg.norm(direction**2)  # it cannot matter unless a few terms rule the variance
+    return float(np.clip(h**2 @ h / (h @ h or 1), -most, most))
