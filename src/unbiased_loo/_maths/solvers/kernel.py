@@ -49,34 +49,34 @@ class Kernel:
         shape = len(self.y) * width, model.factor.max(initial=0) + 1
         return sparse.csc_array((entries.data[own], where), shape)
 
-    def _noise(self, at: Parameters, node: int) -> Array:
-        if at.covariance is not None and at.covariance.shape[-1] == len(self.y):
-            return at.covariance[node, 0]
-        noise = np.diag(at.sds[node, self.model.noise] ** 2)
+    def _noise(self, at: Parameters) -> Array:
+        n = len(self.y)
+        noise = np.zeros((len(at.sds), n, n))
+        noise[:, range(n), range(n)] = at.sds[:, self.model.noise] ** 2
         if at.covariance is not None:
             size = at.covariance.shape[-1]
-            for i, block in enumerate(at.covariance[node]):
-                noise[i * size : (i + 1) * size, i * size : (i + 1) * size] = block
+            for i, block in enumerate(at.covariance.swapaxes(0, 1)):
+                noise[:, i * size : (i + 1) * size, i * size : (i + 1) * size] = block
         return noise
 
     def solve(self, at: Parameters) -> Solution:
         """Solve a batch of nodes."""
         data, model, columns, proper = self._parts
         n, nodes = len(data), len(at.sds)
-        roots, white = np.empty((nodes, n, n)), np.empty((nodes, n, len(proper) + 1))
-        pivots = np.full((nodes, n), np.nan)
-        for node, centred in enumerate(data - model.means(at.factors)):
-            # The transposes are in Fortran's order, so the lower triangle is worked on in place.
-            roots[node] = self._noise(at, node)
-            root = roots[node].T
-            if len(model.flat):
-                loadings = self._scatter @ at.factors[node, : self._scatter.shape[1]]
-                blas.dsyrk(1.0, loadings.reshape(n, -1).T, 1.0, root, trans=1, overwrite_c=True)
-            variances = np.diag(root).copy()
-            failed = lapack.dpotrf(root, overwrite_a=True)[1]
-            if not failed and (np.diag(root) ** 2 > CANCELLED * variances).all():
-                pivots[node] = np.diag(root)
-            white[node] = lapack.dtrtrs(root, np.column_stack([columns, centred]), trans=1)[0]
+        roots, white = self._noise(at), np.empty((nodes, n, len(proper) + 1))
+        white[..., :-1], white[..., -1] = columns, data - model.means(at.factors)
+        # The transposes are in Fortran's order, so the lower triangle is worked on in place.
+        if len(model.flat):
+            for root, factors in zip(roots, at.factors[:, : self._scatter.shape[1]], strict=True):
+                loadings = (self._scatter @ factors).reshape(n, -1)
+                blas.dsyrk(1.0, loadings.T, 1.0, root.T, trans=1, overwrite_c=True)
+        diagonals = np.einsum("nii->ni", roots)  # a view
+        variances, failed = diagonals.copy(), np.empty(nodes, bool)
+        for node, root in enumerate(roots):
+            failed[node] = lapack.dpotrf(root.T, overwrite_a=True)[1]
+            white[node] = lapack.dtrtrs(root.T, white[node], trans=1)[0]
+        sound = ~failed[:, None] & (diagonals**2 > CANCELLED * variances)
+        pivots = np.where(sound, diagonals, np.nan)
 
         # The constant columns are a regression in the whitened data.
         design, response = white[..., :-1].transpose(1, 2, 0), white[..., -1].T
@@ -102,8 +102,7 @@ class Kernel:
         """The inverse Cholesky factors of the noise alone."""
         if not len(self._parts[1].flat):
             return inverse
-        noise = np.stack([self._noise(at, node) for node in range(len(inverse))], axis=-1)
-        return cholesky(noise).inverse.transpose(2, 0, 1)
+        return cholesky(self._noise(at).transpose(1, 2, 0)).inverse.transpose(2, 0, 1)
 
     def _predictives(
         self, at: Parameters, inverse: Array, explained: Array, g: Array
