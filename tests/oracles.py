@@ -8,6 +8,7 @@ from pathlib import Path
 
 import numpy as np
 from scipy import optimize, special, stats
+from scipy.linalg import lapack
 
 DATA = Path(__file__).parent / "data"
 REFERENCE = json.loads((DATA / "reference.json").read_text())
@@ -160,6 +161,23 @@ def student_t_loo(y, X, prior_cov, shape, rate):
     return np.array([evidence(rows >= 0) - evidence(rows != i) for i in rows])
 
 
+def log_normal(x, cov):
+    """log N(x | 0, cov) for a stack of covariances; NaN where one is not positive definite."""
+    count, n, _ = cov.shape
+    # The last row of this matrix's Cholesky factor is x, whitened.
+    bordered = np.full((count, n + 1, n + 1), 1e300)
+    bordered[:, :n, :n], bordered[:, n, :n] = cov, x
+    # Each transpose is in Fortran's order, so LAPACK overwrites the lower triangle.
+    failed = np.array([lapack.dpotrf(matrix.T, 0, 0, 1)[1] for matrix in bordered], bool)
+    pivots = np.where(failed[:, None], np.nan, np.einsum("nii->ni", bordered)[:, :n])
+    return -np.sum(np.log(pivots) + (bordered[:, n, :n] ** 2 + np.log(2 * np.pi)) / 2, axis=1)
+
+
+def by_parts(function, x):
+    """The function of a long stack, a few hundred at a time, so that they stay in the cache."""
+    return np.concatenate([function(part) for part in np.array_split(x, 1 + len(x) // 200)])
+
+
 def grid_loo(y, covariance, priors, axis):
     """log p(y) - log p(y without i), on a dense grid over the log of each scale."""
     points = np.exp(np.array(list(itertools.product(axis, repeat=len(priors)))))
@@ -167,13 +185,16 @@ def grid_loo(y, covariance, priors, axis):
     covariances = np.array([covariance(*point) for point in points])
 
     def evidence(rows):
-        cov = covariances[:, rows][:, :, rows]
-        distance = np.linalg.solve(cov, y[None, rows, None])[..., 0] @ y[rows]
-        return special.logsumexp(log_prior - (distance + np.linalg.slogdet(2 * np.pi * cov)[1]) / 2)
+        logs = by_parts(lambda x: log_normal(y[rows], submatrices(x, rows)), covariances)
+        return special.logsumexp(log_prior + logs)
 
     rows = np.arange(len(y))
-    everything = evidence(rows >= 0)
-    return np.array([everything - evidence(rows != i) for i in rows])
+    everything = evidence(rows)
+    return np.array([everything - evidence(np.delete(rows, i)) for i in rows])
+
+
+def submatrices(cov, rows):
+    return cov.take(rows, axis=1).take(rows, axis=2)
 
 
 def log_evidence(y, rows, moments, size):
@@ -183,18 +204,17 @@ def log_evidence(y, rows, moments, size):
     covariance. Up to three dimensions get a grid around the mode, and more get importance sampling.
     """
 
-    def log_joint(theta):
+    def part(theta):
         with np.errstate(all="ignore"):
             log_prior, mean, cov = moments(*np.clip(theta, -30, 30).T[..., None])
             residual = np.broadcast_to(y - mean, (len(theta), len(y)))[:, rows]
-            cov = np.broadcast_to(cov, (len(theta), len(y), len(y)))[:, rows][:, :, rows]
-            cov = cov * (1 + 1e-13 * np.eye(len(residual.T)))
-            sign, log_determinant = np.linalg.slogdet(2 * np.pi * cov)
-            cov[~(sign > 0)] = np.eye(len(residual.T))
-            distance = np.sum(np.linalg.solve(cov, residual[..., None])[..., 0] * residual, axis=1)
-            logs = np.ravel(log_prior) - (distance + log_determinant) / 2
-        usable = (sign > 0) & (distance >= 0) & np.isfinite(logs) & (np.abs(theta) < 30).all(axis=1)
-        return np.where(usable, logs, -1e100)
+            cov = submatrices(np.broadcast_to(cov, (len(theta), len(y), len(y))), rows)
+            np.einsum("nii->ni", cov)[:] *= 1 + 1e-13
+            logs = np.ravel(log_prior) + log_normal(residual, cov)
+        return np.where(np.isfinite(logs) & (np.abs(theta) < 30).all(axis=1), logs, -1e100)
+
+    def log_joint(theta):
+        return by_parts(part, theta)
 
     if not size:
         return log_joint(np.empty((1, 0)))[0]
@@ -244,10 +264,6 @@ def mixed_predictive(y, fold, log_prior, cov):
     """
     rest = np.setdiff1d(np.arange(len(y)), fold)
     known, cross = cov[:, rest][:, :, rest], cov[:, rest][:, :, fold]
-
-    def log_normal(x, cov):
-        distance = np.sum(np.linalg.solve(cov, x[..., None])[..., 0] * x, axis=-1)
-        return -(distance + np.linalg.slogdet(2 * np.pi * cov)[1]) / 2
 
     logs = log_prior + log_normal(y[None, rest], known)
     gain = np.linalg.solve(known, cross).swapaxes(1, 2)

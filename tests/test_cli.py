@@ -23,6 +23,7 @@ def save(fit, folder):
     return str(folder / "fit.nc")
 
 
+@pytest.mark.slow
 def test_with_no_argument_it_fits_michelsons_data():
     run = subprocess.run(
         [Path(sys.executable).with_name("unbiased-loo")], capture_output=True, text=True

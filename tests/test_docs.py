@@ -38,6 +38,7 @@ def test_examples(page, capsys, monkeypatch, tmp_path):
         assert (ROOT / "docs/_static" / picture.name).exists()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("path", sorted(ROOT.glob("notebooks/*.ipynb")), ids=lambda path: path.stem)
 def test_notebooks_run_and_draw(path, monkeypatch):
     monkeypatch.delenv("MPLBACKEND", raising=False)

@@ -62,6 +62,7 @@ def test_loo_compare_and_the_plots_need_no_extra_and_the_rest_name_theirs():
     assert "unbiased-loo[pymc]" in run.stderr
 
 
+@pytest.mark.slow
 @pytest.mark.skipif(sys.platform != "linux", reason="only Linux enforces the cap")
 def test_inputs_past_each_limit_are_refused_under_a_4_gb_cap(monkeypatch):
     monkeypatch.setenv("OPENBLAS_NUM_THREADS", "1")  # each thread reserves address space

@@ -39,6 +39,7 @@ def test_nan_spoils_its_own_data_set_alone():
     )
 
 
+@pytest.mark.slow
 def test_dask_stays_lazy_and_computes_on_a_cluster():
     def forbidden(*args, **kwargs):
         raise AssertionError("computed too early")

@@ -96,6 +96,7 @@ def test_a_multilevel_model_with_and_without_an_outlying_group(form, name, shift
     )
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("outlier", [0, 10])
 @pytest.mark.parametrize("name", ["factor", "unbalanced"])
 def test_sobol_points_cover_each_groups_posterior(name, outlier):

@@ -15,6 +15,7 @@ def sample(seed, n=30):
     return 1 + np.random.default_rng(seed).normal(size=n)
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("correlation", [0, 0.8])
 def test_right_fits_agree_and_mcse_has_the_right_size(correlation):
     checks = [

@@ -83,6 +83,7 @@ def test_a_regression_with_unknown_sigma():
     assert_agrees_where_k_is_low(check)
 
 
+@pytest.mark.slow
 def test_varying_intercepts():
     with pm.Model() as model:
         a = pm.Normal("mu", 0, 5) + pm.HalfNormal("tau", 2) * pm.Normal("z", shape=8)
@@ -90,6 +91,7 @@ def test_varying_intercepts():
     assert_agrees_where_k_is_low(ul.check_psis(sample(model, target_accept=0.9), model))
 
 
+@pytest.mark.slow
 def test_bambi_with_varying_intercepts_and_slopes():
     model = bmb.Model("y ~ x + (x|g)", FRAME)
     before = ul.loo(model)

@@ -270,8 +270,9 @@ save_and_load
 @pytest.mark.parametrize("seed", range(2))
 def test_random_notebooks_never_give_a_silent_wrong_number(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    notebook, stored = Notebook(rng, tmp_path), []
-    for step in rng.permutation(STEPS.split() * 2):
-        getattr(notebook, step)()
-        stored.append(notebook.check())
+    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):  # each step is short
+        notebook, stored = Notebook(rng, tmp_path), []
+        for step in rng.permutation(STEPS.split() * 2):
+            getattr(notebook, step)()
+            stored.append(notebook.check())
     assert any(stored)

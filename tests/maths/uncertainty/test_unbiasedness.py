@@ -75,6 +75,7 @@ def test_a_mean_outside_the_design_biases_them():
     assert (abs(estimates / truths - 1) > 0.01).all()
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("option", "distribution"),
     [
