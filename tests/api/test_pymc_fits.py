@@ -57,6 +57,7 @@ def test_an_outlier_breaks_psis():
     assert ul.check_psis(sample(normal_mean(np.append(x[:29], 30)))).verdict == "psis_unreliable"
 
 
+@pytest.mark.slow
 def test_imputed_observations_work_as_they_are():
     with pytest.warns(pm.exceptions.ImputationWarning):
         model = normal_mean(np.where(g == 0, np.nan, x))
@@ -65,6 +66,7 @@ def test_imputed_observations_work_as_they_are():
     assert ul.check_psis(idata).verdict == "agree"
 
 
+@pytest.mark.slow
 def test_a_design_in_pm_data():
     with pm.Model() as model:
         design = pm.Data("X", np.column_stack([np.ones(64), x]))

@@ -82,6 +82,7 @@ LABELS = {
 }
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("way", ["netcdf", "zarr", "pickle"])
 @pytest.mark.parametrize("name", LABELS)
 def test_saved_labels_pair_with_live_ones_in_another_order(name, way, tmp_path):

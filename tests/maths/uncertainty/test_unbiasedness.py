@@ -10,7 +10,7 @@ from unbiased_loo._maths import subspace
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 
-N = 8
+N = 7
 TWO_POINT = np.array([-0.4, 1.6]), np.array([0.8, 0.2])  # skewed, with excess kurtosis
 rng = np.random.default_rng(3)
 x, z, shift = rng.normal(size=(3, N))
@@ -113,7 +113,7 @@ def test_the_qr_by_blocks_is_a_qr():
     [
         (np.eye(N), "no residual degrees", None),
         (rng.normal(size=(N, N - 1)), "kurtosis", "zero_excess_kurtosis"),
-        (np.repeat(np.eye(N // 2), 2, axis=0), "skewness", "zero_skewness"),
+        (np.repeat(np.eye(4), [2, 2, 2, 1], axis=0), "skewness", "zero_skewness"),
     ],
 )
 def test_an_estimate_that_does_not_exist_is_nan_with_the_reason(design, reason, option):
