@@ -13,6 +13,7 @@ from numpy.testing import assert_allclose
 import unbiased_loo as ul
 from fits import LEGACY
 from oracles import DATA
+from unbiased_loo._output.datasets import restored
 
 FOLDERS = {generation: DATA / "69bf592" / f"arviz-{generation}" for generation in ("0.23", "1")}
 OWN = FOLDERS["0.23" if LEGACY else "1"]  # a pickle holds ArviZ's and xarray's classes too
@@ -102,8 +103,12 @@ def test_attached_files_of_both_generations_give_their_results(generation):
 @pytest.mark.parametrize("generation", FOLDERS)
 @pytest.mark.parametrize("name", ["line", "graph", "totals"])
 def test_saved_datasets_of_both_generations_open_whole(generation, name):
-    saved = xr.load_dataset(FOLDERS[generation] / f"result-{name}.nc", engine="h5netcdf")
+    result = restored(FOLDERS[generation] / f"result-{name}.nc")
     expected = EXPECTED["results"][name]
     for field in EXPECTED["summary"]:
-        assert_allclose(saved[field], expected[field], atol=1e-7)
-    assert ("elpd_i" in saved) == (name != "totals")
+        assert_allclose(result[field], expected[field], atol=1e-7, err_msg=field)
+    assert result.model == expected["model"]
+    if name == "totals":
+        assert result.elpd_i is None
+    else:
+        assert_allclose(result.elpd_i, unpickle("results")[name].elpd_i, atol=1e-7)

@@ -1,6 +1,7 @@
 """A result's saved form as an xarray Dataset, and back."""
 
 import json
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -97,6 +98,9 @@ def _from_dataset(dataset: xr.Dataset, version: int) -> LooResult:
     if version > 1:
         return result_from(state)
     report = Report.without_model(state["elpd"], state["var_naive"], state["n_data_points"])
+    kept = {name: state[name] for name in ("var_unbiased", "var_error", "bias")}
+    found = report.uncertainty._replace(**kept)
+    report = replace(report, uncertainty=found.approximate() if state["approximate"] else found)
     error = state["quadrature_error"]
     integration = "lattice" if state["approximate"] else "none"
     details = Details(report, None, state["model"], state.get("elpd_i"), integration, error)
