@@ -2,20 +2,20 @@
 
 from importlib.metadata import version as _version
 
-from ._api.attach import attach
-from ._api.batch import loo_batch
-from ._api.compare import compare
-from ._api.difference import difference
-from ._api.loo import loo
-from ._api.predict import loo_predict
-from ._api.psis import check_psis
-from ._api.simulate import simulate
-from ._api.theory import theory
-from ._feedback import UnbiasedLooWarning
-from ._input.models import LinearModel, NormalMean
-from ._output import migration as _migration  # noqa: F401
-from ._output.pickles import _load  # noqa: F401
-from ._output.plots import plot_compare, plot_loo_predict, plot_psis_check, plot_simulations
+from unbiased_loo._api.attach import attach
+from unbiased_loo._api.batch import loo_batch
+from unbiased_loo._api.compare import compare
+from unbiased_loo._api.difference import difference
+from unbiased_loo._api.loo import loo
+from unbiased_loo._api.predict import loo_predict
+from unbiased_loo._api.psis import check_psis
+from unbiased_loo._api.simulate import simulate
+from unbiased_loo._api.theory import theory
+from unbiased_loo._core.feedback import UnbiasedLooWarning
+from unbiased_loo._core.user_models import LinearModel, NormalMean
+from unbiased_loo._plots import plot_compare, plot_loo_predict, plot_psis_check, plot_simulations
+from unbiased_loo._storage import migration as _migration  # noqa: F401
+from unbiased_loo._storage.pickles import _load  # noqa: F401
 
 __version__ = _version("unbiased-loo")
 

@@ -8,14 +8,19 @@ import warnings
 from collections.abc import Sequence
 from typing import Any, NoReturn
 
-from . import _arviz
-from ._api.attach import attach
-from ._api.loo import loo
-from ._api.psis import check_psis
-from ._feedback import UnbiasedLooWarning, require
-from ._input.models import NormalMean
-from ._input.observations import open_if_path, read_observations
-from ._input.settings import MissingSettingsError, is_standardised, model_from, stored_settings
+from unbiased_loo import _arviz
+from unbiased_loo._api.attach import attach
+from unbiased_loo._api.loo import loo
+from unbiased_loo._api.psis import check_psis
+from unbiased_loo._core.feedback import UnbiasedLooWarning, require
+from unbiased_loo._core.user_models import NormalMean
+from unbiased_loo._readers.observations import open_if_path, read_observations
+from unbiased_loo._readers.settings import (
+    MissingSettingsError,
+    is_standardised,
+    model_from,
+    stored_settings,
+)
 
 # The speed of light in km/s: the first 20 runs of A. A. Michelson's measurements of 1879.
 MICHELSON = (

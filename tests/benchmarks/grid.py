@@ -11,9 +11,9 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
-from unbiased_loo._maths.gaussian import Gaussian
-from unbiased_loo._maths.solvers.qr import fit
-from unbiased_loo._maths.uncertainty.validation import Validation
+from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._engines.gaussian.solvers.qr import fit
+from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
 
 
 class Model(NamedTuple):

@@ -19,7 +19,7 @@ from scipy import special, stats
 
 import real_models as real
 import unbiased_loo as ul
-from unbiased_loo._maths.integrators import sobol
+from unbiased_loo._engines.gaussian.integrators import sobol
 
 
 def seeds(count=40):

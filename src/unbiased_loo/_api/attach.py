@@ -6,16 +6,17 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .. import _arviz
-from .._input import limits
-from .._input.labels import storable
-from .._input.models import LinearModel, NormalMean
-from .._input.observations import is_container, open_if_path
-from .._input.problem import Problem, is_graph, read, settings_by_row
-from .._input.settings import NAMES, STANDARDISED_ATTR, with_settings
-from .._maths.gaussian import Gaussian
-from .._maths.mixture import Mixture
-from .mismatch import warn_of_mismatch
+from unbiased_loo import _arviz
+from unbiased_loo._comparison.mismatch import warn_of_mismatch
+from unbiased_loo._core import limits
+from unbiased_loo._core.conditional import ConditionalGaussian
+from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.labels import storable
+from unbiased_loo._core.problem import Problem
+from unbiased_loo._core.user_models import LinearModel, NormalMean
+from unbiased_loo._readers.observations import is_container, open_if_path
+from unbiased_loo._readers.problem import is_graph, read, settings_by_row
+from unbiased_loo._readers.settings import NAMES, STANDARDISED_ATTR, with_settings
 
 COLUMN_DIMS = ("X_column", "X_column_bis")
 
@@ -51,7 +52,7 @@ def attach(data: Any, model: Any) -> Any:
         raise TypeError("attach needs a model to store, such as ul.NormalMean(...), got None.")
     opened = open_if_path(data)
     problem = _first_that_fits(opened, model)
-    if isinstance(problem.model, Mixture):
+    if isinstance(problem.model, ConditionalGaussian):
         raise ValueError(
             f"Only known scales can be stored, but got {problem.description}. Pass this model to "
             "each call instead, as in ul.loo(data, model)."

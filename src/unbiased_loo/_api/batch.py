@@ -6,12 +6,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._feedback import listing, warn
-from .._input import checks
-from .._input.models import NormalMean, known_normal_mean
-from .._maths import Array, Obstacle
-from .._maths.normal_mean import estimator as normal_mean
-from .._output.report import REASONS
+from unbiased_loo._core import checks
+from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.feedback import listing, warn
+from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.user_models import NormalMean, known_normal_mean
+from unbiased_loo._engines.normal_mean import estimator as normal_mean
+from unbiased_loo._output.report import REASONS
 
 FIELDS = ("elpd", "p", "var_naive", "se", "var_unbiased", "se_unbiased")
 

@@ -7,16 +7,16 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import _arviz
-from .._feedback import listing
-from .._input import checks
-from .._input.groups import flat_labels
-from .._maths import Obstacle
-from .._output.report import REASONS
-from .._output.results import Details, LooResult
-from .._output.table import ComparisonTable
-from .difference import as_result, subtract
-from .pairing import pair, source_of, terms_of
+from unbiased_loo import _arviz
+from unbiased_loo._api.difference import as_result, subtract
+from unbiased_loo._comparison.pairing import pair, source_of, terms_of
+from unbiased_loo._core import checks
+from unbiased_loo._core.feedback import listing
+from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._output.report import REASONS
+from unbiased_loo._output.results import Details, LooResult
+from unbiased_loo._output.table import ComparisonTable
+from unbiased_loo._readers.groups import flat_labels
 
 METHODS = ("stacking", "bb-pseudo-bma", "pseudo-bma")
 COLUMNS = ["se_unbiased", "dse_unbiased", "dse_total", "diff_lower", "diff_upper", "diff_p_worse"]

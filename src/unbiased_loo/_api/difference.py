@@ -4,18 +4,18 @@ from typing import Any
 
 import numpy as np
 
-from .. import _arviz
-from .._feedback import warn
-from .._input.labels import rows_of
-from .._maths.uncertainty.estimate import uncertainty
-from .._maths.uncertainty.noise import Assumptions
-from .._maths.uncertainty.validation import Validation
-from .._output.datasets import restored
-from .._output.report import Report
-from .._output.results import Difference
-from .loo import loo
-from .pairing import pair, source_of, terms_of
-from .responses import SINGLE, Response, jacobian_is_off, same_response
+from unbiased_loo import _arviz
+from unbiased_loo._api.loo import loo
+from unbiased_loo._comparison.pairing import pair, source_of, terms_of
+from unbiased_loo._comparison.responses import SINGLE, Response, jacobian_is_off, same_response
+from unbiased_loo._core.feedback import warn
+from unbiased_loo._core.labels import rows_of
+from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
+from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
+from unbiased_loo._output.report import Report
+from unbiased_loo._output.results import Difference
+from unbiased_loo._storage.datasets import restored
 
 
 def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:

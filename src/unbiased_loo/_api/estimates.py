@@ -5,22 +5,24 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from .._feedback import Progress, warn
-from .._input.groups import Partition
-from .._input.models import NormalMean
-from .._input.problem import Problem, as_gaussian
-from .._maths import Array, Obstacle
-from .._maths.gaussian import Gaussian
-from .._maths.normal_mean import estimator as normal_mean
-from .._maths.normal_mean.moments import moments
-from .._maths.uncertainty.estimate import uncertainty
-from .._maths.uncertainty.new_rows import MAX_EXACT, new_rows
-from .._maths.uncertainty.noise import Assumptions
-from .._maths.uncertainty.result import MIN_FOLDS, Uncertainty
-from .._maths.uncertainty.validation import Validation
-from .._output.report import Report
-from .._output.results import Details, LooResult, Source
-from .solve import NO_INTEGRAL, Solution, solve
+from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.feedback import Progress, warn
+from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.methods import Diagnostics
+from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.problem import Problem, as_gaussian
+from unbiased_loo._core.user_models import NormalMean
+from unbiased_loo._engines.gaussian.solve import Solution, solve
+from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
+from unbiased_loo._engines.gaussian.uncertainty.new_rows import MAX_EXACT, new_rows
+from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._engines.gaussian.uncertainty.result import MIN_FOLDS, Uncertainty
+from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
+from unbiased_loo._engines.normal_mean import estimator as normal_mean
+from unbiased_loo._engines.normal_mean.moments import moments
+from unbiased_loo._output.report import Report
+from unbiased_loo._output.results import Details, LooResult, Source
 
 
 class _Estimates(NamedTuple):
@@ -58,14 +60,14 @@ def _from_moments(
 
 def _from_solution(
     problem: Problem,
-    folds: Partition,
+    folds: Folds,
     solution: Solution,
     jacobian: Array | None,
     columns: Array,
     assume: Assumptions,
 ) -> _Estimates:
     terms, model, scores = solution.log_loo, solution.plug_in(), solution.scores()
-    p, known = np.sum(solution.log_predictive - terms), solution.integration == "none"
+    p, known = np.sum(solution.log_predictive - terms), solution.method.all_known
     terms = terms if jacobian is None else terms + folds.sum(jacobian)
     of_row = _fold_of_rows(problem, folds)
     validation = Validation(terms, problem.y, model, known, jacobian, of_row, scores, solution.fit)
@@ -75,19 +77,16 @@ def _from_solution(
     return _Estimates(None, p, None, spread, terms, model, scores).with_terms(terms)
 
 
-def _fold_of_rows(problem: Problem, folds: Partition) -> np.ndarray | None:
+def _fold_of_rows(problem: Problem, folds: Folds) -> np.ndarray | None:
     """Each row's fold, and -1 for the rows of other variables; None if each row is its own."""
-    scored, others = problem.observations.size, len(problem.y) - problem.observations.size
-    if folds.of_row is None and not others:
+    if folds.are_rows and len(problem.y) == folds.rows:
         return None
-    return np.append(
-        np.arange(scored) if folds.of_row is None else folds.of_row, np.full(others, -1)
-    )
+    return folds.padded(len(problem.y))
 
 
 def result_of(
     problem: Problem,
-    folds: Partition,
+    folds: Folds,
     assume: Assumptions,
     solution: Solution | Progress,
     pointwise: bool = True,
@@ -95,11 +94,11 @@ def result_of(
     columns: Array | None = None,
 ) -> LooResult:
     """The result for a problem, from its solution or with the bar to show while solving it."""
-    y, model, like = problem.y, problem.model, folds.like
+    y, model, like = problem.y, problem.model, folds.labels
     columns = np.empty((problem.observations.size, 0)) if columns is None else columns
     if problem.log:
         jacobian = (0 if jacobian is None else jacobian) - y[: problem.observations.size]
-    integration, integrals, doubt = "none", NO_INTEGRAL, None
+    integration, integrals, doubt = "none", Diagnostics(), None
     with np.errstate(all="ignore"):  # an overflow is reported below
         if isinstance(model, NormalMean) and not columns.size and not folds.grouped:
             found = _from_moments(y, model, assume, pointwise or jacobian is not None, jacobian)
@@ -109,9 +108,9 @@ def result_of(
             )
             found = _from_solution(problem, folds, solution, jacobian, columns, assume)
             integration, integrals, doubt = (
-                solution.integration,
-                solution.integrals,
-                solution.doubt(folds),
+                solution.method.name,
+                solution.diagnostics,
+                solution.method.doubt_about(folds, solution.diagnostics),
             )
     if not math.isfinite(found.var_naive):
         raise ValueError(

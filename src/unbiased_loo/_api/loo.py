@@ -2,15 +2,15 @@
 
 from typing import Any
 
-from .._feedback import Progress, warn
-from .._input.groups import partition
-from .._input.problem import read
-from .._maths import Obstacle
-from .._maths.uncertainty.noise import Assumptions
-from .._output.report import NEGATIVE, REASONS
-from .._output.results import LooResult
-from .estimates import result_of
-from .mismatch import warn_of_mismatch
+from unbiased_loo._api.estimates import result_of
+from unbiased_loo._comparison.mismatch import warn_of_mismatch
+from unbiased_loo._core.feedback import Progress, warn
+from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._output.report import NEGATIVE, REASONS
+from unbiased_loo._output.results import LooResult
+from unbiased_loo._readers.groups import partition
+from unbiased_loo._readers.problem import read
 
 
 def loo(

@@ -5,14 +5,13 @@ from typing import Any
 import numpy as np
 import xarray as xr
 
-from .._feedback import Progress, listing, warn
-from .._input import checks
-from .._input.groups import partition
-from .._input.labels import names
-from .._input.problem import read
-from .._maths.predictive import summarise
-from .mismatch import warn_of_mismatch
-from .solve import solve
+from unbiased_loo._comparison.mismatch import warn_of_mismatch
+from unbiased_loo._core import checks
+from unbiased_loo._core.feedback import Progress, listing, warn
+from unbiased_loo._core.labels import names
+from unbiased_loo._engines.gaussian.solve import solve
+from unbiased_loo._readers.groups import partition
+from unbiased_loo._readers.problem import read
 
 
 def loo_predict(
@@ -59,8 +58,7 @@ def loo_predict(
     folds, like = partition(problem, groups), problem.observations
     with Progress() as progress, np.errstate(all="ignore"):
         solution = solve(problem, folds, progress, in_sample=False)
-        y, nodes = problem.y[: like.size], len(solution.integrals.nodes)
-        summary = summarise(y, solution.predictions, nodes, prob, problem.log)
+        summary = solution.summarise(problem.y[: like.size], prob, problem.log)
         observed = like.values.ravel()
         error = observed - summary.mean
         scalars = {
@@ -68,7 +66,7 @@ def loo_predict(
             "mae": np.mean(np.abs(error)),
             "r2": 1 - error.var() / observed.var(),
         }
-    if doubt := solution.doubt(folds):
+    if doubt := solution.method.doubt_about(folds, solution.diagnostics):
         warn(doubt)
     if len(heavy := np.flatnonzero(np.isnan(summary.sd))):
         moments = "mean or sd" if np.isnan(summary.mean).any() else "sd"
@@ -87,6 +85,6 @@ def loo_predict(
         "prob": prob,
         "var_name": str(like.name),
         "folds": "groups" if folds.grouped else "rows",
-        "integration": solution.integration,
+        "integration": solution.method.name,
     }
     return xr.Dataset(variables | scalars, frame.coords, attrs)

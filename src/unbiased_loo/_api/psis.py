@@ -6,24 +6,24 @@ from typing import Any, Literal
 import numpy as np
 import xarray as xr
 
-from .. import _arviz
-from .._feedback import Progress, listing
-from .._input.draws import (
+from unbiased_loo import _arviz
+from unbiased_loo._api.estimates import result_of
+from unbiased_loo._core.feedback import Progress, listing
+from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.labels import by_row, counts, names
+from unbiased_loo._engines.gaussian.solve import solve
+from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._output.report import wrap
+from unbiased_loo._output.results import LooResult
+from unbiased_loo._readers.draws import (
     SAMPLE_DIMS,
     beyond_chance,
     in_order,
     log_likelihood,
     log_likelihood_mismatch,
 )
-from .._input.groups import partition
-from .._input.labels import by_row, counts, names
-from .._input.problem import read
-from .._maths.solvers.folds import Folds
-from .._maths.uncertainty.noise import Assumptions
-from .._output.report import wrap
-from .._output.results import LooResult
-from .estimates import result_of
-from .solve import solve
+from unbiased_loo._readers.groups import partition
+from unbiased_loo._readers.problem import read
 
 RULES = {
     "log_likelihood": "the posterior mean of the log-likelihood is not the model's",
@@ -145,9 +145,9 @@ def check_psis(
             f"The check needs at least 100 draws, got {draws.shape[0]} chain(s) of "
             f"{draws.shape[1]}. Sample for longer."
         )
-    like = folds.like
-    if folds.grouped and folds.of_row is not None:
-        draws = Folds(folds.of_row[:: len(folds.of_row) // draws.shape[-1]]).sum(draws)
+    like = folds.labels
+    if folds.grouped:
+        draws = Folds.of(folds.of_row[:: len(folds.of_row) // draws.shape[-1]]).sum(draws)
         array = xr.DataArray(draws, like.coords, (*SAMPLE_DIMS, *like.dims), like.name)
         array = array.assign_coords({dim: np.arange(array.sizes[dim]) for dim in SAMPLE_DIMS})
     with Progress() as progress, np.errstate(all="ignore"):
@@ -169,9 +169,9 @@ def check_psis(
     weights /= weights.mean(axis=(0, 1))
     mcse, spread = _arviz.mcse_of_mean(weights), weights.var(axis=(0, 1))
     excess = np.maximum(np.abs(error) - own, 0)  # what our own error cannot explain
-    excess[solution.integrals.doubtful] = 0
+    excess[solution.diagnostics.doubtful] = 0
     # A sampled mean is itself off by about an sd of the draws over the root of its sample size.
-    sampled = solution.integration in ("sobol", "draws")
+    sampled = not solution.method.exact
     rules = {
         "log_likelihood": log_likelihood_mismatch(
             draws, expected, own + sampled * 0.1 * draws.std(axis=(0, 1))

@@ -6,12 +6,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._feedback import Progress
-from .._input import checks
-from .._input.models import NormalMean, known_normal_mean
-from .._maths import Array
-from .._maths.normal_mean import estimator as normal_mean
-from .theory import Theory, theory
+from unbiased_loo._api.theory import Theory, theory
+from unbiased_loo._core import checks
+from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.feedback import Progress
+from unbiased_loo._core.user_models import NormalMean, known_normal_mean
+from unbiased_loo._engines.normal_mean import estimator as normal_mean
 
 BLOCK = 2**19  # random numbers held at a time
 

@@ -6,9 +6,9 @@ from typing import Any
 
 import numpy as np
 
-from .._input import checks
-from .._input.models import NormalMean, describe, is_distribution, known_normal_mean
-from .._maths.normal_mean import estimator as normal_mean
+from unbiased_loo._core import checks
+from unbiased_loo._core.user_models import NormalMean, describe, is_distribution, known_normal_mean
+from unbiased_loo._engines.normal_mean import estimator as normal_mean
 
 
 @dataclass(frozen=True)

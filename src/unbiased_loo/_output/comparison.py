@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from .._maths import Array
+from unbiased_loo._core.arrays import Array
 
 NEEDED = ("elpd_diff", "dse", "diff_lower", "diff_upper")
 LISTED = 8  # names in a sentence

@@ -5,10 +5,10 @@ import textwrap
 from dataclasses import dataclass
 from typing import Any
 
-from .._input import checks
-from .._maths import Obstacle
-from .._maths.uncertainty.noise import Assumptions
-from .._maths.uncertainty.result import Uncertainty
+from unbiased_loo._core import checks
+from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
 
 _NEITHER = "No se_unbiased, se_total or fixed-design interval: "
 REASONS = {

@@ -7,13 +7,13 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from .. import _arviz
-from .._input.models import NormalMean
-from .._input.problem import as_gaussian
-from .._maths import EPS, Array
-from .._maths.gaussian import Gaussian
-from .._maths.uncertainty.validation import Validation
-from .report import Report, wrap
+from unbiased_loo import _arviz
+from unbiased_loo._core.arrays import EPS, Array
+from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.problem import as_gaussian
+from unbiased_loo._core.user_models import NormalMean
+from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
+from unbiased_loo._output.report import Report, wrap
 
 
 @dataclass(frozen=True)
@@ -135,7 +135,7 @@ class LooResult(_arviz.ResultBase):
         `compare` and `difference` take the Dataset, or its path, in place of the result. It holds
         the observations and the design: see :doc:`/formats`.
         """
-        from .datasets import to_dataset  # which builds results, and so imports this module
+        from unbiased_loo._storage.datasets import to_dataset
 
         return to_dataset(self)
 

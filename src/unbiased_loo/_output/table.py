@@ -7,7 +7,7 @@ import textwrap
 import numpy as np
 import pandas as pd
 
-from .comparison import NEEDED, Comparison, elpd_column
+from unbiased_loo._output.comparison import NEEDED, Comparison, elpd_column
 
 WIDTH = 88
 

@@ -1,0 +1,1 @@
+"""Each engine turns a `Problem` and its `Folds` into `FoldScores`."""

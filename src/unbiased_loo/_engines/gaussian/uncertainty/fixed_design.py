@@ -1,0 +1,106 @@
+"""An interval for the elpd of new responses at the same rows, from what the data leave unknown.
+
+The true elpd depends on the data, the true mean and the noise variance. Write the true mean as
+its least-squares estimate minus Zη, where η is the noise within the mean design Z. Then
+
+    elpd = level + b'η - η'Gη / 2 - σ² Σu / 2,      G = Z' diag(u) Z
+
+and only η and σ² are unknown. The manual's page on intervals derives the rest.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from unbiased_loo._core.arrays import LOG_2PI, Array
+from unbiased_loo._core.subspace import row_dots
+from unbiased_loo._engines.gaussian.solvers.qr import QrFit
+from unbiased_loo._engines.gaussian.uncertainty.noise import Noise
+
+
+class FixedDesign(NamedTuple):
+    """elpd = centre + a t-distributed part + noise_part · (σ² / its estimate - 1)."""
+
+    centre: Array
+    variance: Array
+    noise_part: Array
+    dof: float
+    noise_dof: Array
+
+    def bounds(self, prob: float) -> tuple[Array, Array]:
+        """The central interval."""
+        tail = (1 - prob) / 2
+        low, median, high = (
+            self.noise_part * (self.noise_dof / special.chdtri(self.noise_dof, p) - 1)
+            for p in (tail, 0.5, 1 - tail)
+        )
+        # The two parts' distances to their own quantiles add in squares.
+        symmetric = special.stdtrit(self.dof, tail) * np.sqrt(self.variance)
+        below = np.hypot(symmetric, np.minimum(low, high) - median)
+        above = np.hypot(symmetric, np.maximum(low, high) - median)
+        return self.centre + median - below, self.centre + median + above
+
+
+def noise_dof(variance: Array, kappa4: Array, dof: float, dd: float) -> Array:
+    """Degrees of freedom of a χ² as wide as the variance estimate, which heavy tails widen."""
+    kurtosis = np.maximum(kappa4, 0) / np.where(variance**2 > 0, variance**2, 1)
+    return 2 / (2 / dof + kurtosis * dd / dof**2)
+
+
+class Target(NamedTuple):
+    """The terms of the true elpd. Row j of ``slope`` is the change in b per unit of η_j."""
+
+    level: Array
+    b: Array
+    u: Array
+    slope: Array
+
+    def minus(self, other: "Target", ratio: float) -> "Target":
+        """This elpd minus another, whose noise is ``ratio`` times this one's."""
+        return Target(
+            self.level - other.level,
+            self.b - ratio * other.b,
+            self.u - ratio**2 * other.u,
+            self.slope - ratio**2 * other.slope,
+        )
+
+
+def target(fit: QrFit, design: Array, noise: Array) -> Target:
+    """The true elpd of a fit, given a basis of the mean design and the residual from it."""
+    w = 1 / (2 - fit.residuals.complement)
+    misfit = fit.residuals.residual - noise
+    normaliser = np.sum(0.5 * (np.log(w) - LOG_2PI) - np.log(fit.model.sigma))
+    weighted = w[:, None] * design
+    slope = design.T @ weighted - (design.T @ fit.basis) @ (fit.shrunk.T @ weighted)
+    return Target(normaliser - 0.5 * misfit**2 @ w, (w * misfit) @ design, w, slope)
+
+
+def fixed_design(elpd: Target, noise: Noise) -> FixedDesign:
+    """Describe what is unknown about the true elpd."""
+    design, variance, u = noise.design, noise.variance, elpd.u
+    curvature = design.basis.T @ (u[:, None] * design.basis)
+
+    # b moves with η, which gives b'η a mean and more spread (Stein's lemma) in each direction
+    # but that of b itself.
+    length = np.linalg.norm(elpd.b, axis=-1, keepdims=True)
+    direction = np.where(length > 0, elpd.b, 1)  # any will do if b is zero
+    direction /= np.linalg.norm(direction, axis=-1, keepdims=True)
+    along = direction @ elpd.slope
+    stein_mean = np.trace(elpd.slope) - row_dots(along, direction)
+    stein_spread = np.sum(elpd.slope**2) - row_dots(along, along)
+
+    # Each row's own squared residual stands for its variance, in case the variances differ.
+    informative = design.diagonal > 1e-8
+    own = noise.residual**2 / np.where(informative, design.diagonal, 1)
+    own = np.where(informative, own, variance[..., None])
+
+    noise_part = (stein_mean - 0.5 * (u.sum() + np.trace(curvature))) * variance
+    quadratic = np.sum(curvature**2) + np.maximum(stein_spread, 0) + len(u) * u.var()
+    return FixedDesign(
+        centre=elpd.level + noise_part - 0.5 * (own @ u - u.sum() * variance),
+        variance=row_dots((elpd.b @ design.basis.T) ** 2, own) + 0.5 * variance**2 * quadratic,
+        noise_part=noise_part,
+        dof=design.dof,
+        noise_dof=noise_dof(variance, noise.kappa4, design.dof, design.dd),
+    )

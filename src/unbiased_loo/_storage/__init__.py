@@ -1,0 +1,1 @@
+"""The stored formats: their schemas, Datasets, pickles and older forms."""
