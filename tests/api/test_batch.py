@@ -5,9 +5,9 @@ import numpy as np
 import pytest
 import xarray as xr
 from distributed import Client, LocalCluster
-from numpy.testing import assert_allclose
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 
 MODEL = ul.NormalMean(sigma=1.2, prior_sd=2, prior_mean=1e6)
 y = xr.DataArray(

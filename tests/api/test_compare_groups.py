@@ -5,10 +5,10 @@ import pickle
 import numpy as np
 import pandas as pd
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 
 rng = np.random.default_rng(4)
 X = np.column_stack([np.ones(30), rng.normal(size=30)])

@@ -3,10 +3,10 @@
 import numpy as np
 import pymc as pm
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from fits import container
 
 rng = np.random.default_rng(0)

@@ -4,11 +4,11 @@ import tracemalloc
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import oracles
 import unbiased_loo as ul
+from asserts import assert_allclose
 from unbiased_loo import _feedback
 
 MODEL = ul.NormalMean(sigma=1.2, prior_sd=2)

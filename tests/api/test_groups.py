@@ -8,10 +8,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from families import SLEEP, SUBJECT, family
 from fits import exact_fit
 from oracles import conditional, mixed_predictive, refit_terms

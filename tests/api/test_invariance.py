@@ -4,10 +4,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 FIELDS = ["var_naive", "var_unbiased", "var_error", "bias"]

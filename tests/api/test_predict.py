@@ -6,10 +6,10 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from fits import LEGACY, exact_fit
 from real_models import multilevel
 

@@ -3,9 +3,9 @@
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from fits import exact_fit
 
 MODEL = ul.NormalMean(sigma=1, prior_sd=2)

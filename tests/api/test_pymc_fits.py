@@ -5,9 +5,9 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
-from numpy.testing import assert_allclose
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from oracles import refits
 
 rng = np.random.default_rng(9)

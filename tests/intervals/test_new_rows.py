@@ -2,11 +2,11 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import oracles
 import unbiased_loo as ul
+from asserts import assert_allclose
 from benchmarks import grid, populations
 from benchmarks import interval_coverage as study
 from unbiased_loo._engines.gaussian.uncertainty import new_rows

@@ -7,10 +7,10 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from fits import container
 from oracles import refits
 

@@ -8,9 +8,9 @@ import arviz as az
 import numpy as np
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from fits import LEGACY
 from oracles import DATA
 from unbiased_loo._storage.datasets import restored

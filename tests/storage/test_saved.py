@@ -9,10 +9,11 @@ import numpy as np
 import pandas as pd
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose, assert_array_equal
+from numpy.testing import assert_array_equal
 from scipy import sparse, stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from fits import LEGACY, exact_fit
 from oracles import DATA
 from unbiased_loo import _maths

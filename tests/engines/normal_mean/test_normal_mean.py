@@ -6,10 +6,10 @@ import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
-from numpy.testing import assert_allclose
 
 import oracles
 import unbiased_loo as ul
+from asserts import assert_allclose
 from oracles import MESOKURTIC, REFERENCE, SKEWED, SYMMETRIC
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")

@@ -10,9 +10,9 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
-from numpy.testing import assert_allclose
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from families import FAMILIES, family
 from fits import container
 from oracles import refits

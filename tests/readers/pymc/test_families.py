@@ -6,10 +6,10 @@ import numpy as np
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from families import FAMILIES, NILE, OUTLIER, SPEED, family
 from oracles import conditional, mixed_predictive, refit_terms
 

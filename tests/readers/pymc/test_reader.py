@@ -5,10 +5,10 @@ import pandas as pd
 import pymc as pm
 import pytensor.tensor as pt
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 
 import unbiased_loo as ul
+from asserts import assert_allclose
 from oracles import REFERENCE, grid_loo, refits, student_t_loo
 
 rng = np.random.default_rng(5)

@@ -3,11 +3,11 @@
 import arviz as az
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special, stats
 
 import oracles
 import unbiased_loo as ul
+from asserts import assert_allclose
 
 y = np.random.default_rng(4).normal(size=10)
 HALF_NORMAL = ul.NormalMean(sigma=stats.halfnorm(scale=3), prior_sd=2)

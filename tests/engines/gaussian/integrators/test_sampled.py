@@ -3,9 +3,9 @@
 import arviz as az
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import special
 
+from asserts import assert_allclose
 from fits import container
 from unbiased_loo._core.feedback import Progress
 from unbiased_loo._engines.gaussian.integrators import lattice, sobol

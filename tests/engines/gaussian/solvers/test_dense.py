@@ -2,12 +2,12 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import stats
 from statsmodels.datasets import longley
 
 import oracles
 import unbiased_loo as ul
+from asserts import assert_allclose
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 

@@ -4,9 +4,9 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 from scipy import sparse
 
+from asserts import assert_allclose
 from oracles import conditional
 from unbiased_loo._core.conditional import MEAN, ConditionalGaussian, Parameters
 from unbiased_loo._core.folds import Folds

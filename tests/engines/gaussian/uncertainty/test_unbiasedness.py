@@ -2,10 +2,10 @@
 
 import numpy as np
 import pytest
-from numpy.testing import assert_allclose
 
 import oracles
 import unbiased_loo as ul
+from asserts import assert_allclose
 from unbiased_loo._core import subspace
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
