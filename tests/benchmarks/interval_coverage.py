@@ -18,10 +18,10 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import oracles
 from benchmarks import grid, populations
 from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.solvers.qr import fit
 from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
 from unbiased_loo._engines.gaussian.uncertainty.new_rows import new_rows
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
 from unbiased_loo._engines.gaussian.uncertainty.variances import variances
 

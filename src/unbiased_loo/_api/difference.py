@@ -10,8 +10,8 @@ from unbiased_loo._comparison.pairing import pair, source_of, terms_of
 from unbiased_loo._comparison.responses import SINGLE, Response, jacobian_is_off, same_response
 from unbiased_loo._core.feedback import warn
 from unbiased_loo._core.labels import rows_of
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
 from unbiased_loo._output.report import Report
 from unbiased_loo._output.results import Difference

@@ -13,10 +13,10 @@ from unbiased_loo._core.methods import Diagnostics
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.problem import Problem, as_gaussian
 from unbiased_loo._core.user_models import NormalMean
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.solve import Solution, solve
 from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
 from unbiased_loo._engines.gaussian.uncertainty.new_rows import MAX_EXACT, new_rows
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.result import MIN_FOLDS, Uncertainty
 from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
 from unbiased_loo._engines.normal_mean import estimator as normal_mean

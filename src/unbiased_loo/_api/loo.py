@@ -6,7 +6,7 @@ from unbiased_loo._api.estimates import result_of
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core.feedback import Progress, warn
 from unbiased_loo._core.obstacles import Obstacle
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._output.report import NEGATIVE, REASONS
 from unbiased_loo._output.results import LooResult
 from unbiased_loo._readers.groups import partition

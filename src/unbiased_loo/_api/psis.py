@@ -11,8 +11,8 @@ from unbiased_loo._api.estimates import result_of
 from unbiased_loo._core.feedback import Progress, listing
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.labels import by_row, counts, names
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.solve import solve
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._output.report import wrap
 from unbiased_loo._output.results import LooResult
 from unbiased_loo._readers.draws import (

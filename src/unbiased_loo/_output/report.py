@@ -7,7 +7,7 @@ from typing import Any
 
 from unbiased_loo._core import checks
 from unbiased_loo._core.obstacles import Obstacle
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
 
 _NEITHER = "No se_unbiased, se_total or fixed-design interval: "

@@ -13,9 +13,9 @@ from scipy import sparse
 from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.user_models import NormalMean
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.fixed_design import FixedDesign
 from unbiased_loo._engines.gaussian.uncertainty.new_rows import NewRows, new_rows
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.result import MIN_FOLDS, Uncertainty
 from unbiased_loo._output.report import Report
 from unbiased_loo._output.results import Details, Difference, LooResult, Source

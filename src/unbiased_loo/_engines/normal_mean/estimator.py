@@ -9,9 +9,9 @@ import numpy as np
 
 from unbiased_loo._core.arrays import LOG_2PI, Array
 from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.fixed_design import FixedDesign, noise_dof
 from unbiased_loo._engines.gaussian.uncertainty.new_rows import NewRows
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
 from unbiased_loo._engines.normal_mean.moments import BLOCK, Moments, moments
 

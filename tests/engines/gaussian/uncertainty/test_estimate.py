@@ -10,8 +10,8 @@ from scipy import sparse
 import oracles
 from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
 
 

@@ -8,9 +8,9 @@ from scipy import sparse
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.subspace import power_sum_costs
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.solvers.qr import fit
 from unbiased_loo._engines.gaussian.uncertainty.new_rows import new_rows
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.result import MIN_FOLDS, Uncertainty
 from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
 from unbiased_loo._engines.gaussian.uncertainty.variances import variances

@@ -4,21 +4,14 @@ H projects onto the mean design, M = I - H, d = diag M, ν = tr M, and e = M y i
 """
 
 from functools import cached_property
-from typing import NamedTuple
 
 import numpy as np
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.subspace import largest, power_sums, rounding, row_dots
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.forms import QuadraticForm
-
-
-class Assumptions(NamedTuple):
-    """The options of Remark 1 in Sivula, Magnusson and Vehtari (2022)."""
-
-    zero_skewness: bool = False
-    zero_excess_kurtosis: bool = False
 
 
 class MeanDesign:

@@ -5,6 +5,7 @@ import numpy as np
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.subspace import beside, equilibrate, span, thin_qr
+from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.solvers.qr import QrFit, same_predictions
 from unbiased_loo._engines.gaussian.uncertainty.fixed_design import (
     FixedDesign,
@@ -12,7 +13,7 @@ from unbiased_loo._engines.gaussian.uncertainty.fixed_design import (
     target,
 )
 from unbiased_loo._engines.gaussian.uncertainty.forms import forms
-from unbiased_loo._engines.gaussian.uncertainty.noise import Assumptions, MeanDesign, Noise
+from unbiased_loo._engines.gaussian.uncertainty.noise import MeanDesign, Noise
 from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
 
 ZERO = np.array(0.0)
