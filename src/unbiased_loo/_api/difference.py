@@ -9,7 +9,7 @@ from unbiased_loo._api.loo import loo
 from unbiased_loo._comparison.pairing import pair, source_of, terms_of
 from unbiased_loo._comparison.responses import SINGLE, Response, jacobian_is_off, same_response
 from unbiased_loo._core.feedback import warn
-from unbiased_loo._core.labels import rows_of
+from unbiased_loo._core.labels import numbers_by_row
 from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
 from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
@@ -77,7 +77,7 @@ def subtract(a: Any, b: Any, names: tuple[str, str], mean_design: Any = None) ->
 
     columns = [first.mean_design, second.mean_design[order.rows]]
     if mean_design is not None and like.size == len(order.rows):  # groups have no use for it
-        columns.append(rows_of(mean_design, like, "mean_design", first.default_labels, True))
+        columns.append(numbers_by_row(mean_design, like, "mean_design", first.default_labels, True))
     options = zip(a._details.report.assume, b._details.report.assume, strict=True)
     assume = Assumptions(*(mine and theirs for mine, theirs in options))
     mine, theirs = a._details.validation(), b._details.validation().take(*order)

@@ -96,7 +96,7 @@ def result_of(
     """The result for a problem, from its solution or with the bar to show while solving it."""
     y, model, like = problem.y, problem.model, folds.labels
     columns = np.empty((problem.observations.size, 0)) if columns is None else columns
-    if problem.log:
+    if problem.is_lognormal:
         jacobian = (0 if jacobian is None else jacobian) - y[: problem.observations.size]
     integration, integrals, doubt = "none", Diagnostics(), None
     with np.errstate(all="ignore"):  # an overflow is reported below
@@ -125,7 +125,7 @@ def result_of(
         elpd_i = like.copy(deep=False, data=found.terms.reshape(like.shape))
         of_row, labels = _fold_of_rows(problem, folds), problem.default_labels
         source = Source(y.copy(), found.model, jacobian, columns, labels, of_row, found.scores)
-    notes = [doubt, problem.mismatch and f"The fit is not of this model: {problem.mismatch}."]
+    notes = [doubt, problem.mismatch.note if problem.mismatch else None]
     details = Details(
         Report(float(found.elpd), float(found.var_naive), found.uncertainty, assume),
         source,

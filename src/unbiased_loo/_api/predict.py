@@ -8,7 +8,7 @@ import xarray as xr
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core import checks
 from unbiased_loo._core.feedback import Progress, listing, warn
-from unbiased_loo._core.labels import names
+from unbiased_loo._core.labels import labels_at
 from unbiased_loo._engines.gaussian.solve import solve
 from unbiased_loo._readers.groups import partition
 from unbiased_loo._readers.problem import read
@@ -58,7 +58,7 @@ def loo_predict(
     folds, like = partition(problem, groups), problem.observations
     with Progress() as progress, np.errstate(all="ignore"):
         solution = solve(problem, folds, progress, in_sample=False)
-        summary = solution.summarise(problem.y[: like.size], prob, problem.log)
+        summary = solution.summarise(problem.y[: like.size], prob, problem.is_lognormal)
         observed = like.values.ravel()
         error = observed - summary.mean
         scalars = {
@@ -71,9 +71,9 @@ def loo_predict(
     if len(heavy := np.flatnonzero(np.isnan(summary.sd))):
         moments = "mean or sd" if np.isnan(summary.mean).any() else "sd"
         warn(
-            f"The predictive of row(s) {listing(names(like, heavy))} has tails so heavy that its "
-            f"{moments} is infinite or ruled by them, and is given as NaN. The intervals and the "
-            "PIT hold. Priors on the scales with lighter tails would help."
+            f"The predictive of row(s) {listing(labels_at(like, heavy))} has tails so heavy "
+            f"that its {moments} is infinite or ruled by them, and is given as NaN. The intervals "
+            "and the PIT hold. Priors on the scales with lighter tails would help."
         )
     warn_of_mismatch(problem)
 

@@ -10,7 +10,7 @@ from unbiased_loo import _arviz
 from unbiased_loo._api.estimates import result_of
 from unbiased_loo._core.feedback import Progress, listing
 from unbiased_loo._core.folds import Folds
-from unbiased_loo._core.labels import by_row, counts, names
+from unbiased_loo._core.labels import by_row, is_default_index, labels_at
 from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.solve import solve
 from unbiased_loo._output.report import wrap
@@ -76,7 +76,9 @@ class PsisCheck:
         if rule := self.pointwise.attrs.get("rule"):
             lines.append(wrap(f"Why: {rule}."))
         unit = (
-            "position(s)" if all(counts(like.get_index(dim)) for dim in like.dims) else "label(s)"
+            "position(s)"
+            if all(is_default_index(like.get_index(dim)) for dim in like.dims)
+            else "label(s)"
         )
         why = f"and look at those {fold}s: they sway the fit."
         if fold == "group" and 2 * len(rows) > error.size:
@@ -87,7 +89,8 @@ class PsisCheck:
             "use either.",
             "psis_unreliable": "The fit matches the model, but PSIS cannot be trusted at "
             f"{len(rows)} {fold}(s), with these {unit}, worst first: "
-            f"{listing(names(like, rows))}. Use our result (.exact) in place of az.loo's, {why}",
+            f"{listing(labels_at(like, rows))}. Use our result (.exact) in place of "
+            f"az.loo's, {why}",
             "model_mismatch": f"The fit is not of {self.exact.model}, or has not converged. Check "
             "the settings and r_hat, undo any pm.set_data, or pass the model that was fitted: "
             "ul.check_psis(idata, pymc_model).",
@@ -154,12 +157,12 @@ def check_psis(
         solution = solve(problem, folds, progress)
         exact = result_of(problem, folds, Assumptions(), solution)
         expected = solution.mean_log_likelihood()
-    if problem.log:
+    if problem.is_lognormal:
         expected = expected - folds.sum(problem.y[: problem.observations.size])
 
     psis = _arviz.psis_loo(_arviz.group(problem.container, "posterior"), array)
     terms, pareto_k = (
-        by_row(values, like, "log_likelihood", doubtful=False)
+        by_row(values, like, "log_likelihood", refuse_ambiguous=False)
         for values in (_arviz.pointwise_terms(psis), psis.pareto_k)
     )
     error, own = terms - exact.elpd_i.values.ravel(), exact.quadrature_error
@@ -187,7 +190,8 @@ def check_psis(
     verdict: Any = "psis_unreliable" if broken else "agree"
     rule = "; ".join(broken) or RULES["none"].format(good_k=psis.good_k)
     if flagged.any() or problem.mismatch:
-        verdict, rule = "model_mismatch", problem.mismatch or RULES["log_likelihood"]
+        verdict = "model_mismatch"
+        rule = problem.mismatch.reason if problem.mismatch else RULES["log_likelihood"]
     else:
         flagged = np.any(list(rules.values()), axis=0)
     columns = {

@@ -33,8 +33,8 @@ MAX_COEFFICIENTS = 500  # beyond this, matching them would take longer than LOO 
 def warn_of_mismatch(problem: Problem) -> None:
     """Warn if the fit is plainly not of the model beside it, or of the settings within it."""
     if problem.mismatch:
-        warn(MISMATCH.format(problem.mismatch))
-    elif problem.stored is not None and (sign := _posterior_mismatch(problem)):
+        warn(MISMATCH.format(problem.mismatch.reason))
+    elif problem.stored_model is not None and (sign := _posterior_mismatch(problem)):
         warn(
             f"The posterior does not seem to be that of the stored settings, "
             f"{problem.description}: {sign}. The result is for those settings. To use the model "
@@ -95,7 +95,7 @@ def _coefficient_mismatch(problem: Problem, posterior: xr.Dataset) -> str | None
 
 
 def _exact_coefficients(problem: Problem) -> tuple[Array, Array] | None:
-    model, stored, y = problem.model, problem.stored, problem.y
+    model, stored, y = problem.model, problem.stored_model, problem.y
     if isinstance(model, NormalMean):  # in closed form: a decomposition would outlast loo itself
         weight = 1 / (len(y) + (model.sigma / model.prior_sd) ** 2)
         mean = model.prior_mean + weight * len(y) * (y.mean() - model.prior_mean)

@@ -55,7 +55,7 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> Order:
     if like.size != terms.size:
         raise _different_folds(both, like.size, terms.size)
     if first is None or second is None:
-        order = row_order(terms, like, names[1], doubtful=True)
+        order = row_order(terms, like, names[1], refuse_ambiguous=True)
         return Order(order, order)
 
     grouped = grouped or sizes[0] > like.size  # the values of a vector are a group too
@@ -63,7 +63,10 @@ def pair(a: Any, b: Any, names: tuple[str, str]) -> Order:
         orders = list(_group_orders(first, second, like, terms))
     else:
         # The values settle whether default labels mean anything.
-        order, same = row_order(terms, like, names[1], doubtful=False), np.arange(terms.size)
+        order, same = (
+            row_order(terms, like, names[1], refuse_ambiguous=False),
+            np.arange(terms.size),
+        )
         orders = [Order(order, order)]
         orders += [Order(same, same)] * (first.default_labels or second.default_labels)
     for related in (equal, transformed):
@@ -90,7 +93,7 @@ def _group_orders(a: Source, b: Source, like: xr.DataArray, terms: xr.DataArray)
     if np.array_equal(order[mine], theirs):
         yield Order(order, np.arange(n))
     try:
-        order = row_order(terms, like, "the groups", doubtful=False)
+        order = row_order(terms, like, "the groups", refuse_ambiguous=False)
     except ValueError:  # other labels
         return
     for key in (0, 1):  # within each fold: as they stand, or by value

@@ -8,7 +8,7 @@ import xarray as xr
 
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.feedback import listing
-from unbiased_loo._core.labels import names
+from unbiased_loo._core.labels import labels_at
 
 NO_FOLD = -1  # marks a row that is conditioned on, but never left out
 
@@ -118,4 +118,4 @@ class Folds:
 
     def names(self, chosen: Indices) -> str:
         """The chosen folds, for a message."""
-        return f"{self.unit}(s) {listing(names(self.labels, chosen))}"
+        return f"{self.unit}(s) {listing(labels_at(self.labels, chosen))}"

@@ -31,24 +31,28 @@ def labelled(source: Any, values: Array, name: str = "unlabelled") -> xr.DataArr
     return xr.DataArray(values.reshape(source.shape), coords, dims)
 
 
-def counts(index: pd.Index) -> bool:
+def is_default_index(index: pd.Index) -> bool:
     """Whether the labels are 0, 1, 2 and so on, which libraries put in when given none."""
     return index.dtype.kind in "iu" and np.array_equal(index, np.arange(len(index)))
 
 
 def reorder(
-    source: pd.Index | None, target: pd.Index | None, name: str, other: str, doubtful: bool = False
+    source: pd.Index | None,
+    target: pd.Index | None,
+    name: str,
+    other: str,
+    refuse_ambiguous: bool = False,
 ) -> slice | np.ndarray:
     """The positions in ``source`` of the labels in ``target``.
 
-    If ``doubtful``, labels that count from 0 may have been put in after the rows were shuffled.
+    If ``refuse_ambiguous``, labels that count from 0 may be mere defaults.
     """
     if source is None or target is None or source.equals(target):
         return slice(None)
     source, target = source.to_flat_index(), target.to_flat_index()
-    by_default = counts(source) or counts(target)
+    by_default = is_default_index(source) or is_default_index(target)
     if (order := _positions(source, target)) is not None:
-        if doubtful and by_default:
+        if refuse_ambiguous and by_default:
             raise ValueError(
                 f"The labels of {name} and of {other} are 0 to {len(order) - 1} in different "
                 "orders, and one side's may be mere defaults. To match by position, drop the "
@@ -87,7 +91,11 @@ def _mapped(index: pd.Index, text: Callable[[Any], Any]) -> pd.Index:
 
 
 def by_row(
-    array: xr.DataArray, like: xr.DataArray, name: str, doubtful: bool, columns: bool = False
+    array: xr.DataArray,
+    like: xr.DataArray,
+    name: str,
+    refuse_ambiguous: bool,
+    columns: bool = False,
 ) -> Array:
     """The array's values with a row per element of ``like``, in its order.
 
@@ -112,7 +120,9 @@ def by_row(
     else:
         for own, dim in zip(array.dims, like.dims, strict=False):
             source, target = array.indexes.get(own), like.indexes.get(dim)
-            array = array.isel({own: reorder(source, target, name, "the observations", doubtful)})
+            array = array.isel(
+                {own: reorder(source, target, name, "the observations", refuse_ambiguous)}
+            )
     return array.values.reshape(like.size, -1) if columns else array.values.reshape(like.size)
 
 
@@ -132,15 +142,21 @@ def _check_stacking(flat: xr.DataArray, grid: xr.DataArray, name: str) -> None:
             )
 
 
-def row_order(array: xr.DataArray, like: xr.DataArray, name: str, doubtful: bool) -> np.ndarray:
+def row_order(
+    array: xr.DataArray, like: xr.DataArray, name: str, refuse_ambiguous: bool
+) -> np.ndarray:
     """For each element of ``like``, flattened, its flat position in the array."""
     if like.ndim == 1 < array.ndim:
         _check_stacking(like, array, name)
         return np.arange(array.size)
-    return by_row(array.copy(data=np.arange(array.size).reshape(array.shape)), like, name, doubtful)
+    return by_row(
+        array.copy(data=np.arange(array.size).reshape(array.shape)), like, name, refuse_ambiguous
+    )
 
 
-def rows_of(value: Any, like: xr.DataArray, name: str, doubtful: bool, columns: bool) -> Array:
+def numbers_by_row(
+    value: Any, like: xr.DataArray, name: str, refuse_ambiguous: bool, columns: bool
+) -> Array:
     """`by_row` for an argument as the user gave it, as a copy."""
     limits.limit_shape(value, name)
     array = labelled(value, checks.finite(value, name).copy())
@@ -148,10 +164,10 @@ def rows_of(value: Any, like: xr.DataArray, name: str, doubtful: bool, columns: 
         array = xr.DataArray(np.full(like.size, array.item()))
     if columns and (array.ndim == 1 or array.shape == like.shape):
         array = array.expand_dims("_column", axis=-1)
-    return by_row(array, like, name, doubtful, columns)
+    return by_row(array, like, name, refuse_ambiguous, columns)
 
 
-def names(like: xr.DataArray, rows: np.ndarray) -> list[Any]:
+def labels_at(like: xr.DataArray, rows: np.ndarray) -> list[Any]:
     """The labels of the observations at these flat positions."""
     axes = zip(like.dims, np.unravel_index(rows, like.shape), strict=True)
     labels = [like.get_index(dim)[at].tolist() for dim, at in axes]

@@ -9,6 +9,7 @@ MAX_CELLS = 20_000_000  # rows × columns of a design
 MAX_WORK = 2e12  # floating-point operations in one step: a minute or two
 MAX_ENTRIES = 25_000_000  # of a sparse design, or of a matrix that a solver holds
 MAX_POINTS = 1500  # of a Gaussian process
+MAX_HYPERPARAMETERS = 16  # that are integrated over; more are taken from a fit's draws
 MAX_SECONDS = 1800  # as estimated, for all the nodes
 
 

@@ -7,7 +7,6 @@ import xarray as xr
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import listing
-from unbiased_loo._core.labels import names
 from unbiased_loo._plots.style import BLUE, ORANGE, axes, finish
 
 if TYPE_CHECKING:
@@ -118,7 +117,7 @@ def _read(predictions: Any) -> tuple[xr.DataArray, Array]:
 def _labels(like: xr.DataArray, rows: np.ndarray) -> list[str]:
     """Short text for the observations at these flat positions."""
     texts = []
-    for label in names(like, rows):
+    for label in labels_at(like, rows):
         parts = label if isinstance(label, tuple) else (label,)
         words = [str(part).removesuffix(" 00:00:00") for part in parts]
         texts.append(", ".join(x if len(x) <= 20 else f"{x[:10]}…{x[-9:]}" for x in words))

@@ -5,7 +5,6 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 
 from unbiased_loo._api.psis import PsisCheck
-from unbiased_loo._core.labels import names
 from unbiased_loo._plots.style import BLUE, GREY, ORANGE, axes, finish
 
 if TYPE_CHECKING:
@@ -60,7 +59,7 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
             }
             ax.errorbar(k[rows], error[rows], 2 * mcse[rows], label=f"{label}, ± 2 mcse", **style)
     worst = np.flatnonzero(flagged)[np.argsort(-np.abs(error[flagged]))[:3]]
-    for row, label in zip(worst, names(check.pointwise["error"], worst), strict=True):
+    for row, label in zip(worst, labels_at(check.pointwise["error"], worst), strict=True):
         ax.annotate(
             str(label),
             (k[row], error[row]),

@@ -40,7 +40,7 @@ def log_likelihood(problem: Problem) -> xr.DataArray:
 def in_order(array: xr.DataArray, problem: Problem) -> Array:
     """The values as (chain, draw, observation), in the order of ``problem.units``."""
     first = array.isel(chain=0, draw=0, drop=True)
-    order = row_order(first, problem.units, "log_likelihood", doubtful=False)
+    order = row_order(first, problem.units, "log_likelihood", refuse_ambiguous=False)
     values = array.values.reshape(*array.shape[:2], -1)[..., order].astype(float, copy=False)
     if not np.isfinite(values).all():
         raise ValueError("log_likelihood must be finite, but holds NaN or inf. Check the fit.")

@@ -21,7 +21,7 @@ def partition(problem: Problem, groups: Any) -> Folds:
     if groups is None:
         if units.size < 2:
             raise ValueError("Leave-one-out needs at least 2 observations, got 1 vector.")
-        if not problem.vectors:
+        if not problem.has_vectors:
             return Folds(units.size, template=units)
         return Folds.of(np.arange(units.size).repeat(width), units)
 
@@ -73,7 +73,7 @@ def _look_up(problem: Problem, name: str) -> Any:
     """The labels of this name. A model's own data come before a fit's copy of them."""
     units, container = problem.units, problem.container
     constants = None if container is None else _arviz.group(container, "constant_data")
-    known = {**(constants or {}), **problem.named(), **units.coords}
+    known = {**(constants or {}), **problem.named_data(), **units.coords}
     known = {key: x for key, x in known.items() if np.ndim(x)}
     known |= {dim: units[dim] for dim in units.dims}
     if name not in known:

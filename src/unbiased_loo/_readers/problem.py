@@ -34,7 +34,7 @@ def read(data: Any, model: Any, var_name: str | None, predict: bool = False) -> 
     container = data if is_container(data) else None
 
     if is_graph(model):
-        from unbiased_loo._readers.pymc import read_graph
+        from unbiased_loo._readers.pymc.read import read_graph
 
         return read_graph(model, data, var_name, predict)
     if not isinstance(model, NormalMean | LinearModel | None):

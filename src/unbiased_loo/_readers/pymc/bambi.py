@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 import xarray as xr
 
-from unbiased_loo._core.labels import counts
+from unbiased_loo._core.labels import is_default_index
 
 
 def built(model: Any) -> Any:
@@ -60,7 +60,7 @@ def columns(model: Any) -> dict[Any, Any]:
 def with_index(model: Any, observations: xr.DataArray) -> xr.DataArray:
     """The observations with the data's index beside their labels, which count as a fit's do."""
     index = _rows(model).index
-    if counts(index) or observations.shape != index.shape:
+    if is_default_index(index) or observations.shape != index.shape:
         return observations
     return observations.assign_coords(
         data_index=(observations.dims, index.to_flat_index().to_numpy())

@@ -8,12 +8,13 @@ of its own, mixed in with the others.
 import numpy as np
 
 from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.limits import MAX_HYPERPARAMETERS
 from unbiased_loo._engines.gaussian.integrators.modes import find_mode, other_modes
 from unbiased_loo._engines.gaussian.integrators.proposal import Proposal, adapt, around, split
 from unbiased_loo._engines.gaussian.integrators.protocol import PATIENCE, Integrals, Integrand
 from unbiased_loo._engines.gaussian.integrators.sample import Sample
 
-MAX_SIZE = 16
+MAX_SIZE = MAX_HYPERPARAMETERS
 BUDGET = 2**19  # nodes
 MAX_OTHERS = 24  # proposals beside the main ones
 WIDEST = 2.0  # the largest sd that the curvature at a mode is taken to mean
