@@ -7,6 +7,7 @@ import xarray as xr
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import listing
+from unbiased_loo._core.labels import labels_at
 from unbiased_loo._plots.style import BLUE, ORANGE, axes, finish
 
 if TYPE_CHECKING:
