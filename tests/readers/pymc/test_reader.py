@@ -381,7 +381,7 @@ def test_a_prior_from_pymc_dims_is_refused():
 
 
 def test_the_models_own_density_has_the_last_word(monkeypatch):
-    from unbiased_loo._readers.pymc import ops
+    from unbiased_loo._readers.pymc.graphs import ops
 
     right = ops._elementwise
 

@@ -11,7 +11,7 @@ import numpy as np
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import listing
 from unbiased_loo._readers.pymc.density import Density, dimension
-from unbiased_loo._readers.pymc.evaluate import StrayDrawError
+from unbiased_loo._readers.pymc.graphs.evaluate import StrayDrawError
 from unbiased_loo._readers.pymc.observed import changed_data
 from unbiased_loo._readers.pymc.posterior import Posterior
 

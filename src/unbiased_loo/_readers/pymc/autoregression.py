@@ -4,9 +4,9 @@ import numpy as np
 
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._readers.pymc import algebra
-from unbiased_loo._readers.pymc.forms import Form, add
-from unbiased_loo._readers.pymc.tape import Tape
+from unbiased_loo._readers.pymc.affine import algebra
+from unbiased_loo._readers.pymc.affine.forms import Form, add
+from unbiased_loo._readers.pymc.affine.tape import Tape
 
 
 def series(tape: Tape, lags: Form, first: Form, shocks: Form) -> Form:
@@ -22,12 +22,10 @@ def series(tape: Tape, lags: Form, first: Form, shocks: Form) -> Form:
             x[t, ..., t : t + 1, :] += 1
         return np.moveaxis(x, 0, -3)
 
-    found = tape.apply(responses, [lags], (*lags.shape[:-1], length, order + 1))
+    found = tape.record(responses, [lags], (*lags.shape[:-1], length, order + 1))
     limits.limit_entries(shocks.size * length)
     delay = np.maximum(np.arange(length)[:, None] - np.arange(steps), 0)
     later = found.take(found.positions[..., delay, order])
-    later = later.where(later.row // steps % length >= later.row % steps + order)
+    later = later.where(later.element // steps % length >= later.element % steps + order)
     early = found.take(found.positions[..., :order])
-    return add(
-        *(algebra.dot(tape, m, x, False, True) for m, x in ((early, first), (later, shocks)))
-    )
+    return add(*(algebra.matvec(tape, m, x) for m, x in ((early, first), (later, shocks))))

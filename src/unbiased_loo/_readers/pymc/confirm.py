@@ -5,9 +5,9 @@ from typing import Any
 import numpy as np
 
 from unbiased_loo._core.arrays import LOG_2PI, Array
-from unbiased_loo._readers.pymc.evaluate import Evaluator, StrayDrawError
-from unbiased_loo._readers.pymc.forms import Form
-from unbiased_loo._readers.pymc.graph import kind, refuse
+from unbiased_loo._readers.pymc.affine.forms import Form
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator, StrayDrawError
+from unbiased_loo._readers.pymc.graphs.nodes import kind, refuse
 from unbiased_loo._readers.pymc.hyperparameters import log_density
 from unbiased_loo._readers.pymc.latent import STRAY
 from unbiased_loo._readers.pymc.likelihood import Reading
@@ -28,7 +28,7 @@ def confirm(reading: Reading, structure: Structure) -> None:
     u = np.zeros(len(owners))
     for rv, form in forms.items():
         own = form.where(np.append(owners, 0)[form.coefficient] == id(rv))
-        weights = own.value * factors[own.factor] * rng.normal(size=form.size)[own.row]
+        weights = own.value * factors[own.factor] * rng.normal(size=form.size)[own.element]
         part = np.bincount(own.coefficient, weights, len(u))
         if len(weights) and part.any():
             u += part / np.sqrt(np.mean(part[owners == id(rv)] ** 2))

@@ -8,8 +8,8 @@ import xarray as xr
 from unbiased_loo import _arviz
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._readers.draws import SAMPLE_DIMS
-from unbiased_loo._readers.pymc.algebra import total
-from unbiased_loo._readers.pymc.forms import Form, add
+from unbiased_loo._readers.pymc.affine.algebra import total
+from unbiased_loo._readers.pymc.affine.forms import Form, add
 from unbiased_loo._readers.pymc.hyperparameters import log_density
 from unbiased_loo._readers.pymc.posterior import Posterior
 

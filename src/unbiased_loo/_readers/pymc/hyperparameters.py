@@ -16,12 +16,12 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.replace import graph_replace
 
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._readers.pymc.algebra import multiply, total
-from unbiased_loo._readers.pymc.evaluate import Evaluator, is_random
-from unbiased_loo._readers.pymc.forms import Form, add
-from unbiased_loo._readers.pymc.graph import kind
+from unbiased_loo._readers.pymc.affine.algebra import multiply, total
+from unbiased_loo._readers.pymc.affine.forms import Form, add
+from unbiased_loo._readers.pymc.affine.tape import coefficient_free
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
+from unbiased_loo._readers.pymc.graphs.nodes import is_random, kind
 from unbiased_loo._readers.pymc.structure import default_transform
-from unbiased_loo._readers.pymc.tape import fixed
 
 CANDIDATES = np.arange(-60.0, 61.0, 2.0)  # for the mode
 
@@ -56,19 +56,19 @@ def hyperparameter(evaluate: Evaluator, rv: Any, transform: Any) -> tuple[Form, 
     movable = np.full(own, own == shape and "LKJ" not in kind(rv))
 
     if transform is None:  # its unit is what is unknown, and the tails may be heavy
-        value = tape.apply(lambda t: np.cosh(mode)[..., None] * np.sinh(t), [raw], own)
+        value = tape.record(lambda t: np.cosh(mode)[..., None] * np.sinh(t), [raw], own)
         log_slope = tape.map(_log_cosh, raw)
     else:
-        t = tape.apply(lambda t: t + mode[..., None], [raw], own)
+        t = tape.record(lambda t: t + mode[..., None], [raw], own)
         if kind(rv) == "LKJCholeskyCov":
             value, log_slope, movable = _cholesky_factor(evaluate, t)
         else:
             free = free.type()
             evaluate.values[free] = t
-            value = fixed(evaluate(transform.backward(free, *inputs)))
+            value = coefficient_free(evaluate(transform.backward(free, *inputs)))
             log_slope = Form.of(evaluate(transform.log_jac_det(free, *inputs)))
 
-    density = fixed(log_density(evaluate, rv, value))
+    density = coefficient_free(log_density(evaluate, rv, value))
     elementwise = density.shape == log_slope.shape == own
     terms = add(density, log_slope) if elementwise else add(total(density), total(log_slope))
     if movable.any():  # its parents stay at their own modes
@@ -123,6 +123,9 @@ def _cholesky_factor(evaluate: Evaluator, t: Form) -> tuple[Form, Form, np.ndarr
             axis=0
         )
 
-    unit, sds = tape.apply(directions, [t], t.shape), tape.map(np.exp, t.take(np.flatnonzero(last)))
-    slope = tape.apply(log_jacobian, [t, unit], ())
+    unit, sds = (
+        tape.record(directions, [t], t.shape),
+        tape.map(np.exp, t.take(np.flatnonzero(last))),
+    )
+    slope = tape.record(log_jacobian, [t, unit], ())
     return multiply(tape, sds.take(row), unit), slope, last

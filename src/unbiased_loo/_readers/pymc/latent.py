@@ -14,14 +14,14 @@ from scipy import special
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import MEAN
-from unbiased_loo._readers.pymc import algebra
+from unbiased_loo._readers.pymc.affine import algebra
+from unbiased_loo._readers.pymc.affine.forms import Form, add
+from unbiased_loo._readers.pymc.affine.tape import NonlinearError, coefficient_free
 from unbiased_loo._readers.pymc.autoregression import series
-from unbiased_loo._readers.pymc.evaluate import Evaluator, StrayDrawError
-from unbiased_loo._readers.pymc.forms import Form, add
-from unbiased_loo._readers.pymc.graph import inlined, kind, parameters, refuse, upstream
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator, StrayDrawError
+from unbiased_loo._readers.pymc.graphs.nodes import inlined, kind, parameters, refuse, upstream
 from unbiased_loo._readers.pymc.hyperparameters import hyperparameter
 from unbiased_loo._readers.pymc.observed import observed_values
-from unbiased_loo._readers.pymc.tape import NonlinearError, fixed
 
 T = TypeVar("T")
 STRAY = "it depends on a Minibatch, or on random draws such as a .dist()"
@@ -79,7 +79,9 @@ class Latent(Evaluator):
     def _hyperparameter(self, rv: Any, transform: Any) -> Form:
         if kind(rv) == "LogNormal" and not self.natural and self._is_hierarchical(rv, transform):
             t, (mean, sd) = self._fixed_standard(self.shape(rv)), map(self, parameters(rv))
-            self.sds.append(fixed(sd))  # non-centred, since a centred one's density has no mode
+            self.sds.append(
+                coefficient_free(sd)
+            )  # non-centred, since a centred one's density has no mode
             return self.tape.map(np.exp, add(mean, algebra.multiply(self.tape, sd, t)))
         if not self.natural:
             value, density = hyperparameter(self, rv, transform)
@@ -90,7 +92,7 @@ class Latent(Evaluator):
         for parent in set(upstream(rv.owner.inputs, self.model.basic_RVs)) & set(
             self.model.free_RVs
         ):
-            fixed(self.values[parent])
+            coefficient_free(self.values[parent])
         return value
 
     def _is_hierarchical(self, rv: Any, transform: Any) -> bool:
@@ -126,18 +128,18 @@ class Latent(Evaluator):
         if name == "Normal" or (name in HEAVY and not self.natural):
             *dof, mean, sd = map(self, parameters(rv))
             shape = np.broadcast_shapes(self.shape(rv), mean.shape, sd.shape)
-            self.sds.append(sd := fixed(sd))
+            self.sds.append(sd := coefficient_free(sd))
             if name in HEAVY:
                 sd = algebra.multiply(tape, sd, self._mixing(name, dof, shape))
             return add(mean, algebra.multiply(tape, sd, self._standard(shape)))
         if name == "MvNormal":
             mean, cov = map(self, parameters(rv))
             root, u = algebra.cholesky(tape, cov), self._standard(self.shape(rv))
-            return add(mean, algebra.dot(tape, root, u, False, True))
+            return add(mean, algebra.matvec(tape, root, u))
         if name == "MatrixNormal":
             mean, left, right = map(self, parameters(rv))
-            u = algebra.matmul(tape, fixed(left), self._standard(self.shape(rv)))
-            return add(mean, algebra.matmul(tape, u, fixed(right).transpose()))
+            u = algebra.matmul(tape, coefficient_free(left), self._standard(self.shape(rv)))
+            return add(mean, algebra.matmul(tape, u, coefficient_free(right).transpose()))
         if name not in (*COMPOSED, "AutoRegressive") and not (
             "Custom" in name and isinstance(rv.owner.op, OpFromGraph)
         ):
@@ -156,7 +158,7 @@ class Latent(Evaluator):
         The variance is 2g for a Laplace, with a = 1, and 1/g for a t with 2a degrees of freedom.
         """
         a, t = (
-            fixed(dof[0]).times(0.5) if dof else 0.5 + 0.5 * (name == "Laplace"),
+            coefficient_free(dof[0]).times(0.5) if dof else 0.5 + 0.5 * (name == "Laplace"),
             self.tape.unknown(shape),
         )
 
@@ -173,7 +175,7 @@ class Latent(Evaluator):
         op, tape = rv.owner.op, self.tape
         rho, sd, first, steps = map(self, rv.owner.inputs[:4])
         rho, first, steps, batch = Form.of(rho), Form.of(first), int(steps), first.shape[:-1]
-        self.sds.append(sd := fixed(sd))
+        self.sds.append(sd := coefficient_free(sd))
         shocks = algebra.multiply(tape, sd.reshape(*sd.shape, 1), self._standard((*batch, steps)))
         if op.constant_term:
             shocks = add(shocks, rho.take(rho.positions[..., :1]))

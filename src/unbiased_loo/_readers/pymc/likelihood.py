@@ -7,13 +7,13 @@ import numpy as np
 from unbiased_loo._core import checks, limits
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import MEAN, ConditionalGaussian, Parameters
-from unbiased_loo._readers.pymc import algebra
-from unbiased_loo._readers.pymc.evaluate import ShapeError
-from unbiased_loo._readers.pymc.forms import Form, add, concatenate
-from unbiased_loo._readers.pymc.graph import kind, parameters, refuse
+from unbiased_loo._readers.pymc.affine import algebra
+from unbiased_loo._readers.pymc.affine.forms import Form, add, concatenate
+from unbiased_loo._readers.pymc.affine.tape import coefficient_free
+from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
+from unbiased_loo._readers.pymc.graphs.nodes import kind, parameters, refuse
 from unbiased_loo._readers.pymc.latent import Latent, NotGaussianError
 from unbiased_loo._readers.pymc.structure import ROWS
-from unbiased_loo._readers.pymc.tape import fixed
 
 
 class Rows(NamedTuple):
@@ -44,12 +44,15 @@ def read_rows(latent: Latent, rv: Any, jointly: bool) -> Rows:
                 f"{checks.positions(y <= 0)}."
             )
         mean, sd = (_fitted(latent, x, y.shape) for x in parameters(rv))
-        return Rows(np.log(y) if name == "LogNormal" else y, mean, fixed(sd))
+        return Rows(np.log(y) if name == "LogNormal" else y, mean, coefficient_free(sd))
 
     size = y.shape[-1]
     limits.limit_entries(y.size * size)
     if name == "MvNormal":
-        mean, cov = _fitted(latent, parameters(rv)[0], y.shape), fixed(latent(parameters(rv)[1]))
+        mean, cov = (
+            _fitted(latent, parameters(rv)[0], y.shape),
+            coefficient_free(latent(parameters(rv)[1])),
+        )
     else:  # its own coefficients are its noise
         start = len(latent.owners)
         try:
@@ -60,7 +63,7 @@ def read_rows(latent: Latent, rv: Any, jointly: bool) -> Rows:
         if y.ndim > 1 or form.shape != y.shape or any(latent.flat[start:]):
             refuse([rv], f"its {name} likelihood must be one series, with a normal first value")
         width = len(latent.owners) - start
-        row = own.row * width + own.coefficient - start
+        row = own.element * width + own.coefficient - start
         root = Form((size, width), row, 0 * row + MEAN, own.factor, own.value).collect()
         mean, cov = (
             form.where(form.coefficient < start),
@@ -75,9 +78,9 @@ def read_rows(latent: Latent, rv: Any, jointly: bool) -> Rows:
     root = algebra.cholesky(tape, cov)
     sd = algebra.diagonal(root)
     inverse = algebra.matrixwise(tape, np.linalg.inv, [root], root.shape)
-    earlier = inverse.where(inverse.row % size < inverse.row // size % size)
+    earlier = inverse.where(inverse.element % size < inverse.element // size % size)
     weights = algebra.multiply(tape, sd.reshape(*sd.shape, 1), earlier)
-    shift = algebra.dot(tape, weights, add(mean, -y), False, True)
+    shift = algebra.matvec(tape, weights, add(mean, -y))
     return Rows(y, add(mean, shift), sd.broadcast(y.shape))
 
 
@@ -106,7 +109,7 @@ def assemble(latent: Latent, observed: list[Any], jointly: bool) -> Reading:
     for form in (sd, *latent.sds):
         if not form.factor.any() and not (form.constant() > 0).all():
             raise ValueError("The model has an invalid sd: each must be positive. Check them.")
-    if len(sd.row) != sd.size or not sd.is_monomial or (sd.value <= 0).any():
+    if len(sd.element) != sd.size or not sd.is_monomial or (sd.value <= 0).any():
         sd = tape.map(np.positive, sd)
 
     constant = (mean.coefficient == MEAN) & (mean.factor == 0)

@@ -9,8 +9,8 @@ import xarray as xr
 from unbiased_loo import _arviz
 from unbiased_loo._core import checks
 from unbiased_loo._readers.observations import is_container, read_observations
-from unbiased_loo._readers.pymc.evaluate import Evaluator, Placeholders, is_random
-from unbiased_loo._readers.pymc.graph import upstream
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator, Placeholders
+from unbiased_loo._readers.pymc.graphs.nodes import is_random, upstream
 from unbiased_loo._readers.settings import VERSION_ATTR
 
 

@@ -9,8 +9,8 @@ import xarray as xr
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._readers.draws import SAMPLE_DIMS
-from unbiased_loo._readers.pymc.evaluate import Evaluator, Placeholders
-from unbiased_loo._readers.pymc.graph import upstream
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator, Placeholders
+from unbiased_loo._readers.pymc.graphs.nodes import upstream
 from unbiased_loo._readers.pymc.observed import observed_values
 
 

@@ -18,8 +18,8 @@ from unbiased_loo._readers.observations import choose, is_container
 from unbiased_loo._readers.pymc import bambi
 from unbiased_loo._readers.pymc.agreement import Agreement, agreement
 from unbiased_loo._readers.pymc.confirm import confirm
-from unbiased_loo._readers.pymc.evaluate import ShapeError
-from unbiased_loo._readers.pymc.graph import kind
+from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
+from unbiased_loo._readers.pymc.graphs.nodes import kind
 from unbiased_loo._readers.pymc.latent import rewrite
 from unbiased_loo._readers.pymc.likelihood import Reading, assemble
 from unbiased_loo._readers.pymc.observed import labelled_rows, matching, named_data

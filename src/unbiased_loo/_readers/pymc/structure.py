@@ -4,8 +4,7 @@ from typing import Any, NamedTuple
 
 import pymc as pm
 
-from unbiased_loo._readers.pymc.evaluate import is_random
-from unbiased_loo._readers.pymc.graph import kind, op_names, refuse, upstream
+from unbiased_loo._readers.pymc.graphs.nodes import is_random, kind, op_names, refuse, upstream
 
 ROWS = ("Normal", "LogNormal")
 VECTORS = ("MvNormal", "KroneckerNormal", "AutoRegressive", "RandomWalk")

@@ -17,10 +17,10 @@ from unbiased_loo._core.conditional import MEAN
 
 
 class Form(NamedTuple):
-    """The entries are sorted by ``row``, the element's flat position."""
+    """The entries are sorted by ``element``, the element's flat position."""
 
     shape: tuple[int, ...]
-    row: np.ndarray
+    element: np.ndarray
     coefficient: np.ndarray
     factor: np.ndarray
     value: Array
@@ -63,7 +63,7 @@ class Form(NamedTuple):
     @property
     def is_monomial(self) -> bool:
         """Whether no element has more than one entry."""
-        return bool((self.row[1:] > self.row[:-1]).all())
+        return bool((self.element[1:] > self.element[:-1]).all())
 
     def where(self, kept: np.ndarray) -> "Form":
         """The sum of the chosen entries."""
@@ -79,7 +79,7 @@ class Form(NamedTuple):
 
     def entries_of(self, rows: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Every entry of each of these rows: its place in ``rows``, and its own number."""
-        counts = np.bincount(self.row, minlength=self.size)
+        counts = np.bincount(self.element, minlength=self.size)
         starts, counts = (np.cumsum(counts) - counts)[rows], counts[rows]
         limits.limit_entries(counts.sum())
         place = np.repeat(np.arange(len(rows)), counts)
@@ -99,14 +99,14 @@ class Form(NamedTuple):
 
     def scatter(self, targets: np.ndarray, shape: tuple[int, ...]) -> "Form":
         """A form of this shape, with each element added at its flat target."""
-        return self._replace(shape=shape, row=np.ravel(targets)[self.row]).collect()
+        return self._replace(shape=shape, element=np.ravel(targets)[self.element]).collect()
 
     def transpose(self) -> "Form":
         """The form with its last two axes swapped."""
         *batch, rows, columns = self.shape
-        matrix, within = np.divmod(self.row, rows * columns)
+        matrix, within = np.divmod(self.element, rows * columns)
         row = matrix * rows * columns + within % columns * rows + within // columns
-        return self._replace(shape=(*batch, columns, rows), row=row).collect()
+        return self._replace(shape=(*batch, columns, rows), element=row).collect()
 
     def collect(self) -> "Form":
         """Sort the entries, and add up those that differ only in value."""
@@ -115,7 +115,7 @@ class Form(NamedTuple):
         column = (self.coefficient + 1) * (self.factor.max() + 1) + self.factor
         if (column.max() + 1.0) * self.size > 2**62:
             column = np.unique(column, return_inverse=True)[1]
-        keys = self.row * (column.max() + 1) + column
+        keys = self.element * (column.max() + 1) + column
         if (keys[1:] > keys[:-1]).all():
             return self
         order = np.argsort(keys, kind="stable")
@@ -133,7 +133,7 @@ class Form(NamedTuple):
             pairs, column = np.flatnonzero(used), (np.cumsum(used) - 1)[keys]
         else:
             pairs, column = np.unique(keys, return_inverse=True)
-        bounds = np.append(0, np.cumsum(np.bincount(self.row, minlength=self.size)))
+        bounds = np.append(0, np.cumsum(np.bincount(self.element, minlength=self.size)))
         matrix = sparse.csr_array((self.value, column, bounds), (self.size, len(pairs)))
         return matrix, pairs // width - 1, pairs % width
 
@@ -145,7 +145,7 @@ class Form(NamedTuple):
     def at(self, factors: Array, u: Array) -> Array:
         """The value, given the factors and the coefficients."""
         terms = self.value * factors[self.factor] * np.append(u, 1)[self.coefficient]
-        return np.bincount(self.row, terms, self.size).astype(float).reshape(self.shape)
+        return np.bincount(self.element, terms, self.size).astype(float).reshape(self.shape)
 
 
 def add(*terms: Any) -> Form:
@@ -160,5 +160,5 @@ def concatenate(parts: Sequence[Any]) -> Form:
     """The flattened forms and constants, end to end."""
     forms = [Form.of(part) for part in parts]
     starts = np.cumsum([0, *(form.size for form in forms)]).tolist()
-    moved = ((f.row + start, *f[2:]) for f, start in zip(forms, starts, strict=False))
+    moved = ((f.element + start, *f[2:]) for f, start in zip(forms, starts, strict=False))
     return Form((starts[-1],), *map(np.concatenate, zip(*moved, strict=True)))

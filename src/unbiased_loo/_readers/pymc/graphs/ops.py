@@ -13,10 +13,10 @@ from pytensor.tensor import subtensor
 
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._readers.pymc import algebra
-from unbiased_loo._readers.pymc.forms import Form, add, concatenate
-from unbiased_loo._readers.pymc.graph import core, function_of, op_names
-from unbiased_loo._readers.pymc.tape import Tape, fixed
+from unbiased_loo._readers.pymc.affine import algebra
+from unbiased_loo._readers.pymc.affine.forms import Form, add, concatenate
+from unbiased_loo._readers.pymc.affine.tape import Tape, coefficient_free
+from unbiased_loo._readers.pymc.graphs.nodes import core, function_of, op_names
 
 # These only copy the elements of the inputs at some positions.
 COPIES = {
@@ -72,7 +72,7 @@ def apply(tape: Tape, variable: Any, values: list[Any]) -> Form:
     if names[0] in REDUCTIONS:
         axes = tuple(range(len(first.shape))) if op.axis is None else op.axis
         shape = [size for axis, size in enumerate(first.shape) if axis not in axes]
-        return tape.apply(partial(REDUCTIONS[names[0]], axis=axes), values, shape)
+        return tape.record(partial(REDUCTIONS[names[0]], axis=axes), values, shape)
     if names[0] == "CumOp" and op.mode == "add":
         batch = 0 if plain else node.op.batch_ndim(node)
         return _cumulative(tape, first, None if op.axis is None else batch + op.axis)
@@ -141,7 +141,7 @@ def _cumulative(tape: Tape, form: Form, axis: int | None) -> Form:
     order = np.moveaxis(form.positions, axis, -1)
     limits.limit_entries(form.size * order.shape[-1] // 2)
     steps = np.tri(order.shape[-1])
-    return algebra.dot(tape, steps, form.take(order), False, True).scatter(order, form.shape)
+    return algebra.matvec(tape, steps, form.take(order)).scatter(order, form.shape)
 
 
 def _inverse(tape: Tape, op: Any, matrices: Any) -> Form:
@@ -165,7 +165,7 @@ def _probe(tape: Tape, function: Callable[..., Any], values: list[Any], i: int) 
     units = ((form.positions == j) * 1.0 for j in range(form.size))
     columns = np.stack([function(*values[:i], unit, *values[i + 1 :]) for unit in units], axis=-1)
     flat = columns.reshape(-1, form.size), form.reshape(form.size)
-    return algebra.dot(tape, *flat, False, True).reshape(*columns.shape[:-1])
+    return algebra.matvec(tape, *flat).reshape(*columns.shape[:-1])
 
 
 def _node_by_node(tape: Tape, variable: Any, values: list[Any], varying: list[int]) -> Form:
@@ -187,6 +187,6 @@ def _node_by_node(tape: Tape, variable: Any, values: list[Any], varying: list[in
                 continue  # such as a matrix that has overflowed
         return found
 
-    forms = [fixed(values[i]) for i in varying]
+    forms = [coefficient_free(values[i]) for i in varying]
     shape = np.shape(one(*(x[0] for x in tape.compile(forms)(tape.somewhere()))))
-    return tape.apply(each, forms, shape)
+    return tape.record(each, forms, shape)

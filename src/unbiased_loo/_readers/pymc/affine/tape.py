@@ -14,7 +14,7 @@ from scipy import sparse
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._engines.gaussian.solvers.columns import distinct_rows
-from unbiased_loo._readers.pymc.forms import Form, concatenate
+from unbiased_loo._readers.pymc.affine.forms import Form, concatenate
 
 CELLS = 2**22  # factors × nodes held at a time
 FEW = 64
@@ -27,7 +27,7 @@ class NonlinearError(Exception):
         self.coefficients = coefficients
 
 
-def fixed(x: Any) -> Form:
+def coefficient_free(x: Any) -> Form:
     """The value as a form that depends on θ alone."""
     form = Form.of(x)
     if len(coefficients := form.coefficients):
@@ -76,9 +76,9 @@ class Tape:
         starts = [step.start for step in self.steps]
         return np.flatnonzero(np.bincount(np.searchsorted(starts, used, side="right"))[1:])
 
-    def apply(self, function: Callable[..., Array], inputs: Sequence[Any], shape: Any) -> Form:
+    def record(self, function: Callable[..., Array], inputs: Sequence[Any], shape: Any) -> Form:
         """A function of tensors, each of which it gets with one more axis, for the nodes."""
-        forms = [fixed(x) for x in inputs]
+        forms = [coefficient_free(x) for x in inputs]
         if any(form.factor.any() for form in forms):
             return self._record(function, forms, tuple(shape))
         values = function(*(_reader(form)(np.ones((1, 1))) for form in forms))
@@ -86,17 +86,17 @@ class Tape:
 
     def map(self, function: Callable[..., Array], *inputs: Any) -> Form:
         """An elementwise function, recorded once for each distinct set of arguments."""
-        forms = [fixed(x) for x in inputs]
+        forms = [coefficient_free(x) for x in inputs]
         shape = np.broadcast_shapes(*(form.shape for form in forms))
         if math.prod(shape) < 2:
-            return self.apply(function, forms, shape)
+            return self.record(function, forms, shape)
         forms = [form if form.size == 1 else form.broadcast(shape) for form in forms]
         matrices = [form.matrix()[0] for form in forms if form.size > 1]
         kinds = np.zeros(math.prod(shape), int)
         for matrix in matrices:
             distinct, kinds = distinct_rows(matrix, kinds)
         forms = [form.take(distinct) if form.size > 1 else form.reshape(1) for form in forms]
-        return self.apply(function, forms, distinct.shape).take(kinds.reshape(shape))
+        return self.record(function, forms, distinct.shape).take(kinds.reshape(shape))
 
     def products(self, a: np.ndarray, b: np.ndarray) -> np.ndarray:
         """The factors that are the products of these."""
@@ -116,7 +116,7 @@ class Tape:
 
     def compile(self, outputs: Sequence[Any]) -> Callable[[Array], list[Array]]:
         """The outputs as a function of a batch of nodes. Here the nodes come first."""
-        forms = [fixed(x) for x in outputs]
+        forms = [coefficient_free(x) for x in outputs]
         needed = set(self._steps(forms).tolist())
         for i in reversed(range(len(self.steps))):
             needed.update(self.steps[i].needs.tolist() if i in needed else ())
@@ -152,6 +152,6 @@ def _reader(form: Form) -> Callable[[Array], Array]:
         if (value == 1).all():
             return lambda x: x[rows].reshape(*shape, x.shape[1])
         return lambda x: (value * x[rows]).reshape(*shape, x.shape[1])
-    bounds = np.searchsorted(form.row, np.arange(form.size + 1))
+    bounds = np.searchsorted(form.element, np.arange(form.size + 1))
     matrix = sparse.csr_array((form.value, factor, bounds), (form.size, factor.max() + 1))
     return lambda x: (matrix @ x[: matrix.shape[1]]).reshape(*shape, x.shape[1])

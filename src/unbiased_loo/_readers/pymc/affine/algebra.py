@@ -9,8 +9,8 @@ from scipy import sparse
 
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._readers.pymc.forms import Form
-from unbiased_loo._readers.pymc.tape import NonlinearError, Tape, fixed
+from unbiased_loo._readers.pymc.affine.forms import Form
+from unbiased_loo._readers.pymc.affine.tape import NonlinearError, Tape, coefficient_free
 
 
 def _weights_first(a: Form, b: Form) -> bool:
@@ -23,17 +23,19 @@ def _weights_first(a: Form, b: Form) -> bool:
 
 def _combine(tape: Tape, weights: Form, sources: np.ndarray, form: Form) -> Form:
     """Multiply each entry of the weights by the element of the form that is its source."""
-    expanded = np.bincount(form.row, minlength=form.size)[sources].sum()
+    expanded = np.bincount(form.element, minlength=form.size)[sources].sum()
     if expanded > 4 * len(sources) + 10_000 and not weights.factor.any():
         matrix, coefficient, factor = form.matrix()
-        left = sparse.csr_array((weights.value, (weights.row, sources)), (weights.size, form.size))
+        left = sparse.csr_array(
+            (weights.value, (weights.element, sources)), (weights.size, form.size)
+        )
         found = (left @ matrix).sorted_indices().tocoo()
         row, column = found.row.astype(int), found.col
         return Form(weights.shape, row, coefficient[column], factor[column], found.data)
     i, j = form.entries_of(sources)
     factor, value = tape.products(weights.factor[i], form.factor[j]), weights.value[i]
     return Form(
-        weights.shape, weights.row[i], form.coefficient[j], factor, value * form.value[j]
+        weights.shape, weights.element[i], form.coefficient[j], factor, value * form.value[j]
     ).collect()
 
 
@@ -44,7 +46,7 @@ def multiply(tape: Tape, left: Any, right: Any) -> Form:
     if not (a.is_monomial or b.is_monomial or len(b.coefficients)):
         return tape.map(np.multiply, a, b)  # expanding sums would cost digits
     a = a.broadcast(np.broadcast_shapes(a.shape, b.shape))
-    return _combine(tape, a, np.broadcast_to(b.positions, a.shape).ravel()[a.row], b)
+    return _combine(tape, a, np.broadcast_to(b.positions, a.shape).ravel()[a.element], b)
 
 
 def matmul(tape: Tape, left: Any, right: Any) -> Form:
@@ -67,14 +69,14 @@ def matmul(tape: Tape, left: Any, right: Any) -> Form:
             product, factor = Form.of(left @ right), tape.products(a.factor[:1], b.factor[:1])
             return product._replace(factor=product.factor + factor)
         # A few products of entries are kept apart, so that equal ones can be added up.
-        if not (a.is_monomial and b.is_monomial and len(a.row) <= 4 * a.size // inner):
+        if not (a.is_monomial and b.is_monomial and len(a.element) <= 4 * a.size // inner):
             return matrixwise(tape, np.matmul, [a, b], shape)
-    limits.limit_entries(len(a.row) * columns * math.prod(batch) // math.prod(a.shape[:-2]))
+    limits.limit_entries(len(a.element) * columns * math.prod(batch) // math.prod(a.shape[:-2]))
     a, b = a.broadcast((*batch, rows, inner)), b.broadcast((*batch, inner, columns))
     # An entry of a at (i, j) takes the element (j, k) of b to (i, k), for every k.
-    a = a.where(np.repeat(np.arange(len(a.row)), columns)) if columns > 1 else a
-    (i, j), k = np.divmod(a.row, inner), np.arange(len(a.row)) % columns
-    weights = a._replace(shape=shape, row=i * columns + k)
+    a = a.where(np.repeat(np.arange(len(a.element)), columns)) if columns > 1 else a
+    (i, j), k = np.divmod(a.element, inner), np.arange(len(a.element)) % columns
+    weights = a._replace(shape=shape, element=i * columns + k)
     return _combine(tape, weights, (i // rows * inner + j) * columns + k, b)
 
 
@@ -85,6 +87,11 @@ def dot(tape: Tape, left: Any, right: Any, left_vector: bool, right_vector: bool
     product = matmul(tape, a, b.reshape(*b.shape, 1) if right_vector else b)
     *batch, rows, columns = product.shape
     return product.reshape(*batch, *[rows][left_vector:], *[columns][right_vector:])
+
+
+def matvec(tape: Tape, matrices: Any, vectors: Any) -> Form:
+    """The product of a stack of matrices and a stack of vectors."""
+    return dot(tape, matrices, vectors, False, True)
 
 
 def matrixwise(tape: Tape, function: Callable[..., Array], stacks: list[Any], shape: Any) -> Form:
@@ -100,13 +107,13 @@ def matrixwise(tape: Tape, function: Callable[..., Array], stacks: list[Any], sh
             halves = zip(*(np.array_split(x, 2, axis=-1) for x in values), strict=True)
             return np.concatenate([batched(*half) for half in halves], axis=-1)
 
-    return tape.apply(batched, stacks, shape)
+    return tape.record(batched, stacks, shape)
 
 
 def lower(matrices: Form) -> Form:
     """The lower triangles."""
     size = matrices.shape[-1]
-    return matrices.where(matrices.row % size <= matrices.row // size % size)
+    return matrices.where(matrices.element % size <= matrices.element // size % size)
 
 
 def diagonal(matrices: Form) -> Form:
@@ -116,8 +123,8 @@ def diagonal(matrices: Form) -> Form:
 
 def cholesky(tape: Tape, matrices: Any) -> Form:
     """The lower Cholesky factors."""
-    cov = lower(fixed(matrices))
-    if len(diagonal(cov).row) == len(cov.row):
+    cov = lower(coefficient_free(matrices))
+    if len(diagonal(cov).element) == len(cov.element):
         roots = tape.map(np.sqrt, diagonal(cov))
         return roots.scatter(np.diagonal(cov.positions, axis1=-2, axis2=-1), cov.shape)
     if cov.factor.any() and not np.ptp(cov.factor) and cov.value[0] > 0:  # a variance × a pattern

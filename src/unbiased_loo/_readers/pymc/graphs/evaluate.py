@@ -8,12 +8,18 @@ from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Constant
 from pytensor.graph.rewriting.utils import rewrite_graph
-from pytensor.tensor.random.type import RandomType
 
-from unbiased_loo._readers.pymc import ops
-from unbiased_loo._readers.pymc.forms import Form, add
-from unbiased_loo._readers.pymc.graph import function_of, inlined, kind, op_names, upstream
-from unbiased_loo._readers.pymc.tape import Tape
+from unbiased_loo._readers.pymc.affine.forms import Form, add
+from unbiased_loo._readers.pymc.affine.tape import Tape
+from unbiased_loo._readers.pymc.graphs import ops
+from unbiased_loo._readers.pymc.graphs.nodes import (
+    function_of,
+    inlined,
+    is_random,
+    kind,
+    op_names,
+    upstream,
+)
 
 
 class StrayDrawError(Exception):
@@ -22,12 +28,6 @@ class StrayDrawError(Exception):
 
 class ShapeError(ValueError):
     """Two arrays in the graph do not fit together."""
-
-
-def is_random(variable: Any) -> bool:
-    """Whether the variable is a draw from a distribution."""
-    node = variable.owner
-    return node is not None and any(isinstance(x.type, RandomType) for x in node.inputs)
 
 
 class Evaluator:

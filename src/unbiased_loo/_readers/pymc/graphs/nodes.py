@@ -11,6 +11,7 @@ from typing import Any, NoReturn
 import numpy as np
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply
+from pytensor.tensor.random.type import RandomType
 from scipy import special
 
 from unbiased_loo._core.feedback import listing
@@ -27,6 +28,12 @@ def refuse(variables: Iterable[Any], reason: str) -> NoReturn:
         f"{reason}. Supported are normal and log-normal likelihoods with continuous parameters. "
         "For other models, use az.loo."
     )
+
+
+def is_random(variable: Any) -> bool:
+    """Whether the variable is a draw from a distribution."""
+    node = variable.owner
+    return node is not None and any(isinstance(x.type, RandomType) for x in node.inputs)
 
 
 def kind(rv: Any) -> str:

@@ -1,0 +1,1 @@
+"""Arrays that are affine in the coefficients, and their algebra. Nothing here knows PyTensor."""

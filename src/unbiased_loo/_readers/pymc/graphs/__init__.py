@@ -1,0 +1,1 @@
+"""Evaluate PyTensor graphs, to numbers or to affine forms, without compiling them."""
