@@ -9,7 +9,7 @@ from scipy import stats
 import oracles
 import unbiased_loo as ul
 from asserts import assert_allclose
-from unbiased_loo import _feedback
+from unbiased_loo._core import feedback
 
 MODEL = ul.NormalMean(sigma=1.2, prior_sd=2)
 SETTINGS = {
@@ -114,7 +114,7 @@ def test_the_summary_is_that_of_loo_on_the_same_data_sets():
 
 
 def test_a_long_run_shows_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(_feedback, "PATIENCE", 0)
+    monkeypatch.setattr(feedback, "PATIENCE", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     ul.simulate(MODEL, stats.norm(), 8, n_datasets=50, n_bootstrap=50, seed=0)
     assert "Simulating, pass 1 [####" in capsys.readouterr().err

@@ -7,7 +7,7 @@ import pytest
 from scipy import stats
 
 import unbiased_loo as ul
-from unbiased_loo import _feedback
+from unbiased_loo._core import feedback
 
 CALL = np.arange(9.0), ul.NormalMean(sigma=stats.halfnorm(), prior_sd=2)
 
@@ -23,7 +23,7 @@ CALL = np.arange(9.0), ul.NormalMean(sigma=stats.halfnorm(), prior_sd=2)
     ],
 )
 def test_when_the_bar_shows(progressbar, terminal, long, shown, monkeypatch, capsys):
-    monkeypatch.setattr(_feedback, "PATIENCE", 0 if long else np.inf)
+    monkeypatch.setattr(feedback, "PATIENCE", 0 if long else np.inf)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     ul.loo(*CALL, progressbar=progressbar)
     text = capsys.readouterr().err
@@ -32,7 +32,7 @@ def test_when_the_bar_shows(progressbar, terminal, long, shown, monkeypatch, cap
 
 
 def test_a_share_is_shown_only_while_the_total_is_known(capsys):
-    with _feedback.Progress(True) as progress:
+    with feedback.Progress(True) as progress:
         progress.pause = 0
         for expected in (None, 4):
             progress.begin(expected)

@@ -145,7 +145,7 @@ NOISE_PRIORS = {
         stats.halfcauchy(scale=2),
     ),
     "mixture": (
-        lambda: pm.ConditionalGaussian("s", [0.4, 0.6], [pm.HalfNormal.dist(2)] * 2),
+        lambda: pm.Mixture("s", [0.4, 0.6], [pm.HalfNormal.dist(2)] * 2),
         stats.halfnorm(scale=2),
     ),
 }
@@ -331,7 +331,7 @@ UNSUPPORTED_LIKELIHOODS = {
     "Bernoulli": lambda mu: pm.Bernoulli("y", logit_p=mu, observed=y > 0),
     "Truncated": lambda mu: pm.TruncatedNormal("y", mu, lower=-9, observed=y),
     "Censored": lambda mu: pm.Censored("y", pm.Normal.dist(mu), -9, 9, observed=y),
-    "ConditionalGaussian": lambda mu: pm.NormalMixture(
+    "Mixture": lambda mu: pm.NormalMixture(
         "y", [0.5, 0.5], mu[:, None], [1, 3], observed=y
     ),
     "steps of its RandomWalk": lambda mu: pm.RandomWalk(

@@ -82,5 +82,5 @@ def _check_prior(model: Any, rv: Any) -> None:
         refuse([rv], f"it is discrete ({name}), and parameters must be continuous")
     if any(word in name for word in ("Censored", "Hurdle", "Dirac")):
         refuse([rv], f"its {name} prior has a point mass")
-    if "ConditionalGaussian" in op_names(rv.owner.op)[0] and model.rvs_to_transforms[rv] is None:
+    if "Mixture" in op_names(rv.owner.op)[0] and model.rvs_to_transforms[rv] is None:
         refuse([rv], "its prior is a mixture, whose posterior can have modes that are not found")
