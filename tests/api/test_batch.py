@@ -25,7 +25,10 @@ def test_each_data_set_gets_what_loo_gives_it(dim):
         where = {"gene": gene} | ({"site": "c"} if dim == "obs" else {})
         single = ul.loo(y.sel(where), MODEL)
         assert_allclose(
-            [batch[name].sel(where) for name in batch], [single[name] for name in batch], rtol=1e-9
+            [batch[name].sel(where) for name in batch],
+            [single[name] for name in batch],
+            rtol=1e-9,
+            equal_nan=single.var_unbiased < 0,
         )
 
 

@@ -114,7 +114,7 @@ def test_the_summary_is_that_of_loo_on_the_same_data_sets():
 
 
 def test_a_long_run_shows_a_progress_bar(monkeypatch, capsys):
-    monkeypatch.setattr(feedback, "PATIENCE", 0)
+    monkeypatch.setattr(feedback, "SECONDS_BEFORE_BAR", 0)
     monkeypatch.setattr("sys.stderr.isatty", lambda: True)
     ul.simulate(MODEL, stats.norm(), 8, n_datasets=50, n_bootstrap=50, seed=0)
     assert "Simulating, pass 1 [####" in capsys.readouterr().err

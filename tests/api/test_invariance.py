@@ -14,6 +14,11 @@ FIELDS = ["var_naive", "var_unbiased", "var_error", "bias"]
 seeds, sizes = st.integers(0, 10**6), st.integers(8, 25)
 
 
+def existing_fields(result):
+    """With an unknown sigma there is no unbiased variance."""
+    return [field for field in FIELDS if not (result.approximate and field == "var_unbiased")]
+
+
 def numbers(seed, n, order=slice(None), shift=0.0, scale=1.0):
     """Every number from three models and their differences, moved back to the unit scale."""
     rng = np.random.default_rng(seed)
@@ -34,7 +39,7 @@ def numbers(seed, n, order=slice(None), shift=0.0, scale=1.0):
             *(r.elpd_i.values[np.argsort(np.arange(n)[order])] + unit for r in results),
             *([r.p, *(np.array(r.interval()) + n * unit)] for r in results),
             *([gap.elpd_diff, *gap.interval()] for gap in gaps),
-            *([r[field] for field in FIELDS] for r in results + gaps),
+            *([r[field] for field in existing_fields(r)] for r in results + gaps),
         ]
     )
 

@@ -11,9 +11,13 @@ from typing import NamedTuple
 import numpy as np
 from scipy import special
 
+from unbiased_loo._core.estimate import Estimate
+from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.gaussian import Gaussian
-from unbiased_loo._engines.gaussian.solvers.qr import fit
-from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
+from unbiased_loo._core.methods import CLOSED_FORM, LATTICE
+from unbiased_loo._core.scores import FoldScores, Response
+from unbiased_loo._core.variances import Assumptions, Variances
+from unbiased_loo._engines.gaussian.influence import GaussianInfluence
 
 
 class Model(NamedTuple):
@@ -58,7 +62,7 @@ def _by_fold(X, sd, covariance, size):
 
 
 def cross_validate(model, data, new):
-    """The package's input for these data, and the mean log density of the folds of ``new``."""
+    """The package's scores for these data, and the mean log density of the folds of ``new``."""
     X, (y, jacobian), size = model.design(data), _response(model, data), model.fold
     prior = model.prior_sd(model.scales) * np.ones((len(model.scales), X.shape[1]))
     sd = model.noise_sd(model.scales, data) * np.ones((len(prior), len(y)))
@@ -85,11 +89,21 @@ def cross_validate(model, data, new):
         vectors = np.linalg.eigh(spread.T @ spread)[1][:, -2 * model.scales.shape[1] :]
         scores = vectors * np.linalg.norm(spread @ vectors, axis=0)
     plug_in = Gaussian(0 * y, X, np.sqrt(weights @ prior**2), np.sqrt(weights @ sd**2))
+    folds = Folds(len(terms))
     if model.as_written:
-        plain, plug_in, folds = model.as_written(np.sqrt(weights @ model.scales**2), data)
-        validation = Validation(terms, plain, plug_in, known, None, folds, scores)
-    else:
-        validation = Validation(terms, y, plug_in, known, jacobian, None, scores, fit(y, plug_in))
+        y, plug_in, of_row = model.as_written(np.sqrt(weights @ model.scales**2), data)
+        folds = Folds.of(of_row, grouped=True)
+        jacobian = None
+    fold_scores = FoldScores(
+        folds=folds,
+        terms=terms,
+        estimate=Estimate.of_terms(terms, Variances(), Assumptions()),
+        p=np.nan,
+        method=CLOSED_FORM if known else LATTICE,
+        model="a model on a grid",
+        influence=GaussianInfluence(y=y, model=plug_in, folds=folds, hyperparameter_scores=scores),
+        response=Response(y, jacobian, mean_design=np.empty((len(y), 0)), default_labels=False),
+    )
 
     # The far nodes matter to an outlier, so they are thinned and not dropped.
     chance = np.minimum(1, np.sqrt(weights) * 25 / np.sqrt(weights).sum())
@@ -100,4 +114,4 @@ def cross_validate(model, data, new):
     residual = (y - beta[kept] @ X.T).reshape(len(sd), -1, size)
     logs = logs[:, None] + _log_normal(residual, sum(_by_fold(X, sd, covariance[kept], size)))
     peak = logs.max(axis=0)
-    return validation, np.mean(peak + np.log(np.exp(logs - peak).sum(0))) + size * jacobian.mean()
+    return fold_scores, np.mean(peak + np.log(np.exp(logs - peak).sum(0))) + size * jacobian.mean()

@@ -17,13 +17,17 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 
 import oracles
 from benchmarks import grid, populations
+from unbiased_loo._core.estimate import Estimate
 from unbiased_loo._core.gaussian import Gaussian
-from unbiased_loo._core.variances import Assumptions
+from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.solvers.qr import fit
-from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
-from unbiased_loo._engines.gaussian.uncertainty.new_rows import new_rows
-from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
+from unbiased_loo._engines.gaussian.uncertainty.estimate import (
+    variances_of_difference,
+    variances_of_one,
+)
 from unbiased_loo._engines.gaussian.uncertainty.variances import variances
+from unbiased_loo._intervals.bounds import bounds
+from unbiased_loo._intervals.new_rows import with_interval
 
 NEW_FOLDS = 60  # for each observed one, to find the true elpd from
 NOISE = {
@@ -36,12 +40,15 @@ NOISE = {
 def interval(a, b=None, fixed_design=False, prob=0.9):
     """The estimate, its naive standard error, and the package's interval."""
     terms = a.terms if b is None else a.terms - b.terms
-    estimate, se = terms.sum(), np.sqrt(len(terms) * terms.var(ddof=1))
-    if fixed_design:
-        found = uncertainty(a, b, np.empty((len(a.y), 0)), Assumptions())
-    else:  # the same, without the time that the variances take
-        found = Uncertainty(new_rows=new_rows(a, b))
-    return estimate, se, *found.bounds(estimate, se, prob, fixed_design)
+    same_rows = Variances()  # left out unless they are asked for, since they take time
+    if fixed_design and b is None:
+        same_rows = variances_of_one(a.influence, a.response, Assumptions())
+    elif fixed_design:
+        zeros = np.zeros(len(terms))
+        columns = a.response.mean_design
+        same_rows = variances_of_difference(a.influence, b.influence, zeros, columns, Assumptions())
+    estimate = with_interval(Estimate.of_terms(terms, same_rows, Assumptions()), a, b)
+    return estimate.value, estimate.se, *bounds(estimate, prob, fixed_design)
 
 
 def score(truth, estimate, se, lower, upper, prob=0.9):

@@ -23,7 +23,7 @@ CALL = np.arange(9.0), ul.NormalMean(sigma=stats.halfnorm(), prior_sd=2)
     ],
 )
 def test_when_the_bar_shows(progressbar, terminal, long, shown, monkeypatch, capsys):
-    monkeypatch.setattr(feedback, "PATIENCE", 0 if long else np.inf)
+    monkeypatch.setattr(feedback, "SECONDS_BEFORE_BAR", 0 if long else np.inf)
     monkeypatch.setattr("sys.stderr.isatty", lambda: terminal)
     ul.loo(*CALL, progressbar=progressbar)
     text = capsys.readouterr().err

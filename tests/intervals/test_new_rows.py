@@ -9,7 +9,7 @@ import unbiased_loo as ul
 from asserts import assert_allclose
 from benchmarks import grid, populations
 from benchmarks import interval_coverage as study
-from unbiased_loo._engines.gaussian.uncertainty import new_rows
+from unbiased_loo._intervals import dependence
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 
@@ -103,7 +103,7 @@ def test_the_influence_of_a_group_is_that_of_refitting_without_it():
     whole = grid.cross_validate(models[0], data, data)[0]
     others = {name: x[5:] for name, x in data.items()}
     change = whole.terms[1:] - grid.cross_validate(models[0], others, data)[0].terms
-    estimate = new_rows._Folds(whole).influence(np.eye(60)[:, :1])[1:, 0]
+    estimate = whole.influence.multiply(np.eye(60)[:, :1])[1:, 0]
     assert np.linalg.norm(estimate - change) < 0.25 * np.linalg.norm(change)
 
 
@@ -115,7 +115,7 @@ def test_probes_agree_with_the_whole_sum_whatever_the_order_of_the_rows(monkeypa
 
     probed = interval(np.arange(400))
     assert_allclose(interval(np.arange(400)[::-1]), probed)
-    monkeypatch.setattr(new_rows, "MAX_EXACT", 400)
+    monkeypatch.setattr(dependence, "MAX_VECTORS", 400)
     assert_allclose(interval(np.arange(400)), probed, atol=0.02 * np.ptp(probed))
 
 

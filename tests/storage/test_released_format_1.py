@@ -13,7 +13,6 @@ import unbiased_loo as ul
 from asserts import assert_allclose
 from fits import LEGACY
 from oracles import DATA
-from unbiased_loo._storage.datasets import restored
 
 FOLDERS = {generation: DATA / "69bf592" / f"arviz-{generation}" for generation in ("0.23", "1")}
 OWN = FOLDERS["0.23" if LEGACY else "1"]  # a pickle holds ArviZ's and xarray's classes too
@@ -27,7 +26,7 @@ def unpickle(name):
 def assert_whole(found, expected):
     for name, value in expected.items():
         if isinstance(value, float | bool):
-            assert_allclose(found[name], value, rtol=1e-12, err_msg=name)
+            assert_allclose(found[name], value, rtol=1e-12, equal_nan=True, err_msg=name)
     assert np.isfinite(found.interval()).all() or np.isnan(expected["interval"]).all()
 
 
@@ -63,7 +62,7 @@ def test_pickled_differences_open_whole_and_follow_again_from_their_results(name
     assert f"{expected['elpd_diff']:.2f}" in repr(gap)
     again = ul.difference(*(unpickle("results")[side] for side in name.split(" - ")))
     for field in ("elpd_diff", "se", "var_unbiased", "var_error", "bias"):
-        assert_allclose(again[field], expected[field], rtol=1e-8)
+        assert_allclose(again[field], expected[field], rtol=1e-8, equal_nan=True)
 
 
 def test_pickled_results_are_compared_in_a_table_with_the_released_columns():
@@ -103,10 +102,10 @@ def test_attached_files_of_both_generations_give_their_results(generation):
 @pytest.mark.parametrize("generation", FOLDERS)
 @pytest.mark.parametrize("name", ["line", "graph", "totals"])
 def test_saved_datasets_of_both_generations_open_whole(generation, name):
-    result = restored(FOLDERS[generation] / f"result-{name}.nc")
+    result = ul.load(FOLDERS[generation] / f"result-{name}.nc")
     expected = EXPECTED["results"][name]
     for field in EXPECTED["summary"]:
-        assert_allclose(result[field], expected[field], atol=1e-7, err_msg=field)
+        assert_allclose(result[field], expected[field], atol=1e-7, equal_nan=True, err_msg=field)
     assert result.model == expected["model"]
     if name == "totals":
         assert result.elpd_i is None

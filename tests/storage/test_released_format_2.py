@@ -13,7 +13,6 @@ import unbiased_loo as ul
 from asserts import assert_allclose
 from fits import LEGACY
 from oracles import DATA
-from unbiased_loo._storage.datasets import restored
 
 FOLDERS = {generation: DATA / "639b33b" / f"arviz-{generation}" for generation in ("0.23", "1")}
 RELEASED = {
@@ -81,7 +80,7 @@ def test_pickled_results_open_whole(name):
 @pytest.mark.parametrize("name", EXPECTED["results"])
 def test_datasets_open_whole_and_are_written_again_with_the_same_keys(generation, name):
     path = FOLDERS[generation] / f"result-{name}.nc"
-    result = restored(path)
+    result = ul.load(path)
     assert_whole(result, RELEASED[generation]["results"][name])
 
     released = xr.load_dataset(path, engine="h5netcdf")

@@ -16,9 +16,13 @@ import unbiased_loo as ul
 from asserts import assert_allclose
 from fits import LEGACY, exact_fit
 from oracles import DATA
-from unbiased_loo import _maths
+from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.methods import DRAWS, Diagnostics
+from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._engines.gaussian.influence import GaussianInfluence
 from unbiased_loo._output.results import LooResult
-from unbiased_loo._storage.datasets import restored
+from unbiased_loo._pickles import format_1
 
 pytestmark = pytest.mark.filterwarnings("ignore:::zarr", "ignore::zarr.errors.ZarrUserWarning")
 
@@ -42,6 +46,11 @@ def stored(result, way, folder):
     return dataset if way == "dataset" else path
 
 
+def reopened(result, way, folder):
+    saved = stored(result, way, folder)
+    return saved if way == "pickle" else ul.load(saved)
+
+
 def numbers(gap):
     return [gap.elpd_diff, gap.se, gap.var_unbiased, gap.se_total, *gap.interval(0.8)]
 
@@ -59,8 +68,9 @@ def numbers(gap):
 def test_a_saved_result_gives_the_same_comparison(model, options, way, tmp_path):
     live, other = ul.loo(y, model, **options), ul.loo(y, LEVEL, **options)
     saved = stored(live, way, tmp_path)
-    assert str(restored(saved)) == str(live)
-    assert restored(saved).summary().equals(live.summary())
+    back = saved if way == "pickle" else ul.load(saved)
+    assert str(back) == str(live)
+    assert back.summary().equals(live.summary())
     assert_array_equal(numbers(ul.difference(saved, other)), numbers(ul.difference(live, other)))
     table, expected = (ul.compare({"a": a, "b": other}) for a in (saved, live))
     assert table.equals(expected)
@@ -107,26 +117,36 @@ def test_grids_and_stacks_keep_their_dims(tmp_path):
 
 @pytest.mark.parametrize("way", ["netcdf", "zarr", "pickle"])
 def test_a_sparse_design_with_folds_and_further_rows_is_kept_whole(way, tmp_path):
-    plain = ul.loo(y, LINE, log_jacobian=-y)._details
+    plain = ul.loo(y, LINE, log_jacobian=-y)._scores
     design = sparse.csr_array((np.ones(15), (np.arange(15), np.arange(15) * 7)), (15, 1000))
-    model = dataclasses.replace(
-        plain.source.model, mean=np.zeros(15), design=design, root=np.ones(1000), sigma=np.ones(15)
-    )
-    folds, scores = np.append(np.arange(12) % 3, [-1] * 3), X[:3]
-    source = dataclasses.replace(
-        plain.source, y=np.arange(15.0), model=model, folds=folds, scores=scores
-    )
     terms = xr.DataArray([-1.0, -2, -3], {"school": list("abc")})
-    changes = {"integration": "draws", "mcse": 0.25, "notes": ("See 'c'.",), "grouped": True}
-    details = dataclasses.replace(plain, source=source, terms=terms, **changes)
-    live = LooResult._of(details, 1.0, 3, True, np.array([0.1, 0.2, 0.9]))
+    folds = Folds.of(np.arange(12) % 3, terms, grouped=True)
+    influence = GaussianInfluence(
+        y=np.arange(15.0),
+        model=Gaussian(mean=np.zeros(15), design=design, root=np.ones(1000), sigma=np.ones(15)),
+        folds=folds,
+        hyperparameter_scores=X[:3],
+    )
+    scores = dataclasses.replace(
+        plain,
+        folds=folds,
+        terms=terms.values,
+        influence=influence,
+        method=DRAWS,
+        diagnostics=Diagnostics(mcse=0.25, pareto_k=np.array([0.1, 0.2, 0.9])),
+        warning=True,
+        notes=("See 'c'.",),
+    )
 
-    back = restored(stored(live, way, tmp_path))
-    found = back._details.source
-    assert sparse.issparse(found.model.design)
-    assert (found.model.design != design).nnz == 0
-    for name in ("y", "folds", "scores", "log_jacobian", "mean_design"):
-        assert_array_equal(getattr(found, name), getattr(source, name), strict=True)
+    back = reopened(LooResult._from_scores(scores), way, tmp_path)
+    kept = back._scores
+    assert sparse.issparse(kept.influence.model.design)
+    assert (kept.influence.model.design != design).nnz == 0
+    assert_array_equal(kept.influence.y, influence.y, strict=True)
+    assert_array_equal(kept.influence.hyperparameter_scores, X[:3], strict=True)
+    assert_array_equal(kept.folds.of_row, folds.of_row, strict=True)
+    assert_array_equal(kept.response.log_jacobian, -y, strict=True)
+    assert_array_equal(kept.response.mean_design, plain.response.mean_design, strict=True)
     assert (back.integration, back.mcse, back.warning) == ("draws", 0.25, True)
     assert (back.notes[-1], back.pareto_k.sel(school="c")) == ("See 'c'.", 0.9)
     assert "3 groups" in str(back)
@@ -162,7 +182,7 @@ def test_datasets_of_format_1_are_compared_by_their_terms(generation):
     gap = ul.difference(line, graph)
     assert_allclose([gap.elpd_diff, gap.se], [sum(a - b), 5 * np.std(a - b, ddof=1)])
     assert "format 1" in ul.compare({"a": line, "b": graph}).attrs["notes"]["a"][0]
-    assert [restored(path).integration for path in (line, graph)] == ["none", "lattice"]
+    assert [ul.load(path).integration for path in (line, graph)] == ["none", "lattice"]
     with pytest.raises(ValueError, match="pointwise=True"):
         ul.difference(line, line.with_name("result-totals.nc"))
 
@@ -172,8 +192,8 @@ def test_pickles_of_format_1_get_the_new_fields():
     results = pickle.loads(path.read_bytes())
     assert [results[name].integration for name in ("line", "graph")] == ["none", "lattice"]
     assert results["graph"].mcse == 0
-    for value in range(1, 11):  # as such a pickle looks an obstacle up
-        _maths.Obstacle(value)
+    # Such a pickle holds each of that release's ten obstacles as a number.
+    assert len({Obstacle(format_1.OBSTACLES[number]) for number in range(1, 11)}) == 10
 
 
 def test_pickles_name_one_loader_and_no_private_module():
@@ -231,3 +251,15 @@ def test_pickles_of_format_1_get_the_interval_for_new_rows_if_they_hold_their_mo
     assert "same rows" in repr(gaps["line - mean"])
     assert "just the naive one" in repr(gaps["line - line_flat"])
     assert np.isnan(results["three"].interval()).all()
+
+
+def test_load_refuses_what_is_no_saved_result():
+    with pytest.raises(ValueError, match=r"without its fields. For a fit, call ul\.loo"):
+        ul.load(exact_fit(y, 1, 2))
+
+
+def test_terms_that_were_edited_in_place_no_longer_pass_for_the_models():
+    result = ul.loo(y, LINE)
+    result.elpd_i[0] = -9.0
+    assert "edited" in ul.difference(result, ul.loo(y, LEVEL)).notes[0]
+    assert ul.load(result.to_dataset()).elpd_i[0] == -9.0

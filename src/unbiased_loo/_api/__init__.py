@@ -1,1 +1,1 @@
-"""One file for each public call: read, compute, present."""
+"""A file for each public call: its docstring, its argument checks, and a few steps."""

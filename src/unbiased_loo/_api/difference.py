@@ -2,23 +2,14 @@
 
 from typing import Any
 
-import numpy as np
-
-from unbiased_loo import _arviz
-from unbiased_loo._api.loo import loo
-from unbiased_loo._comparison.pairing import pair, source_of, terms_of
-from unbiased_loo._comparison.responses import SINGLE, Response, jacobian_is_off, same_response
-from unbiased_loo._core.feedback import warn
-from unbiased_loo._core.labels import numbers_by_row
-from unbiased_loo._core.variances import Assumptions
-from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
-from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
-from unbiased_loo._output.report import Report
+from unbiased_loo._api.entries import computed_entries
+from unbiased_loo._comparison.difference import subtract
 from unbiased_loo._output.results import Difference
-from unbiased_loo._storage.datasets import restored
 
 
-def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:
+def difference(
+    a: Any, b: Any, *, mean_design: Any = None, var_name: str | None = None, groups: Any = None
+) -> Difference:
     """Estimate the difference in elpd between two models, with its uncertainty.
 
     Parameters
@@ -31,6 +22,8 @@ def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:
     mean_design : array-like, optional
         Further columns that the true mean may depend on, a row for each of a's observations.
         Both models' columns, and any given to `loo`, are always included.
+    var_name, groups
+        As for `compare`.
 
     Returns
     -------
@@ -49,57 +42,5 @@ def difference(a: Any, b: Any, *, mean_design: Any = None) -> Difference:
     >>> lower > 0
     True
     """
-    return subtract(as_result("a", a), as_result("b", b), ("a", "b"), mean_design)
-
-
-def as_result(name: Any, entry: Any, **options: Any) -> Any:
-    """The entry if it is a result, saved or not, and else what `loo` makes of it."""
-    if isinstance(entry, _arviz.ELPDData):
-        return entry
-    if isinstance(entry, tuple) and len(entry) == 2 and not np.isscalar(entry[1]):
-        raise TypeError(f"For the model {name!r}, got a pair. Pass ul.loo(data, model) instead.")
-    try:
-        entry = restored(entry)
-        return entry if isinstance(entry, _arviz.ELPDData) else loo(entry, **options)
-    except (TypeError, ValueError) as error:
-        kind = TypeError if isinstance(error, TypeError) else ValueError
-        raise kind(f"For the model {name!r}: {error}") from error
-
-
-def subtract(a: Any, b: Any, names: tuple[str, str], mean_design: Any = None) -> Difference:
-    """The result a minus the result b."""
-    order, like = pair(a, b, names), terms_of(a, names[0])
-    terms = like.values.ravel() - terms_of(b, names[1]).values.ravel()[order.terms]
-    estimate, var_naive = float(terms.sum()), float(len(terms) * terms.var(ddof=1))
-    first, second = source_of(a), source_of(b)
-    if first is None or second is None:
-        return Difference._of(Report.without_model(estimate, var_naive, len(terms)))
-
-    columns = [first.mean_design, second.mean_design[order.rows]]
-    if mean_design is not None and like.size == len(order.rows):  # groups have no use for it
-        columns.append(numbers_by_row(mean_design, like, "mean_design", first.default_labels, True))
-    options = zip(a._details.report.assume, b._details.report.assume, strict=True)
-    assume = Assumptions(*(mine and theirs for mine, theirs in options))
-    mine, theirs = a._details.validation(), b._details.validation().take(*order)
-    theirs = _on_one_scale(mine, theirs, Response.of(first), Response.of(second, order.rows))
-    found = uncertainty(mine, theirs, np.hstack(columns), assume)
-    return Difference._of(Report(estimate, var_naive, found, assume))
-
-
-def _on_one_scale(a: Validation, b: Validation, mine: Response, theirs: Response) -> Validation:
-    """b, with a's numbers wherever they differ by rounding. It warns if the scales differ."""
-    if not same_response(mine.y, theirs.y):
-        if jacobian_is_off(mine, theirs):
-            warn(
-                "log_jacobian does not fit the two responses, so their elpd are on different "
-                "scales. For z(y) it must be log |dz/dy| at each observation: -np.log(y) for log y."
-            )
-        return b
-    b = b._replace(y=np.append(mine.y, b.y[len(mine.y) :]))
-    if np.allclose(mine.log_jacobian, theirs.log_jacobian, rtol=SINGLE, atol=SINGLE):
-        return b._replace(log_jacobian=a.log_jacobian)
-    warn(
-        "Two models of the same response have different log_jacobian, so their elpd are on "
-        "different scales. Pass the same one to both."
-    )
-    return b
+    entries = computed_entries({"a": a, "b": b}, var_name=var_name, groups=groups)
+    return Difference._from_estimate(subtract(entries["a"], entries["b"], mean_design))

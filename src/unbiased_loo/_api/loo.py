@@ -2,12 +2,15 @@
 
 from typing import Any
 
-from unbiased_loo._api.estimates import result_of
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
+from unbiased_loo._core.estimate import NEGATIVE_VARIANCE
 from unbiased_loo._core.feedback import Progress, warn
+from unbiased_loo._core.intervals import MIN_FOLDS
 from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.options import Options
+from unbiased_loo._core.problem import Problem
 from unbiased_loo._core.variances import Assumptions
-from unbiased_loo._output.report import NEGATIVE, REASONS
+from unbiased_loo._engines.choose import cross_validate
 from unbiased_loo._output.results import LooResult
 from unbiased_loo._readers.groups import partition
 from unbiased_loo._readers.problem import read
@@ -76,16 +79,29 @@ def loo(
     >>> round(result.elpd, 2), round(result.se, 2), round(result.se_unbiased, 2)
     (-29.46, 12.29, 14.75)
     """
-    progress, problem = Progress(progressbar), read(data, model, var_name)
+    progress = Progress(progressbar)
+    problem = read(data, model, var_name)
     folds = partition(problem, groups)
-    jacobian = None if log_jacobian is None else problem.rows(log_jacobian, "log_jacobian")
-    columns = None if mean_design is None else problem.rows(mean_design, "mean_design", True)
-    assume = Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis))
-    with progress:
-        result = result_of(problem, folds, assume, progress, pointwise, jacobian, columns)
-    if problem.units.size < 4:
-        warn(REASONS[Obstacle.TOO_FEW_OBSERVATIONS])
-    elif result.var_unbiased < 0:
-        warn(NEGATIVE.format(result.var_unbiased))
+    if log_jacobian is not None:
+        log_jacobian = problem.rows(log_jacobian, "log_jacobian")
+    if mean_design is not None:
+        mean_design = problem.rows(mean_design, "mean_design", columns=True)
+    options = Options(
+        progress=progress,
+        pointwise=pointwise,
+        log_jacobian=log_jacobian,
+        mean_design=mean_design,
+        assumptions=Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis)),
+    )
+
+    result = LooResult._from_scores(cross_validate(problem, folds, options))
+    _warn_of_missing_variance(result, problem)
     warn_of_mismatch(problem)
     return result
+
+
+def _warn_of_missing_variance(result: LooResult, problem: Problem) -> None:
+    if problem.units.size < MIN_FOLDS:
+        warn(Obstacle.TOO_FEW_OBSERVATIONS.reason)
+    elif result.var_unbiased < 0:
+        warn(NEGATIVE_VARIANCE.format(result.var_unbiased))

@@ -2,14 +2,12 @@
 
 from typing import Any
 
-import numpy as np
 import xarray as xr
 
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core import checks
-from unbiased_loo._core.feedback import Progress, listing, warn
-from unbiased_loo._core.labels import labels_at
-from unbiased_loo._engines.gaussian.solve import solve
+from unbiased_loo._core.feedback import Progress
+from unbiased_loo._engines.gaussian.predictions import predictions
 from unbiased_loo._readers.groups import partition
 from unbiased_loo._readers.problem import read
 
@@ -54,37 +52,9 @@ def loo_predict(
     >>> round(float(predictions["rmse"]), 2)
     4.12
     """
-    prob, problem = checks.probability(prob), read(data, model, var_name, predict=True)
-    folds, like = partition(problem, groups), problem.observations
-    with Progress() as progress, np.errstate(all="ignore"):
-        solution = solve(problem, folds, progress, in_sample=False)
-        summary = solution.summarise(problem.y[: like.size], prob, problem.is_lognormal)
-        observed = like.values.ravel()
-        error = observed - summary.mean
-        scalars = {
-            "rmse": np.sqrt(np.mean(error**2)),
-            "mae": np.mean(np.abs(error)),
-            "r2": 1 - error.var() / observed.var(),
-        }
-    if doubt := solution.method.doubt_about(folds, solution.diagnostics):
-        warn(doubt)
-    if len(heavy := np.flatnonzero(np.isnan(summary.sd))):
-        moments = "mean or sd" if np.isnan(summary.mean).any() else "sd"
-        warn(
-            f"The predictive of row(s) {listing(labels_at(like, heavy))} has tails so heavy "
-            f"that its {moments} is infinite or ruled by them, and is given as NaN. The intervals "
-            "and the PIT hold. Priors on the scales with lighter tails would help."
-        )
+    prob = checks.probability(prob)
+    problem = read(data, model, var_name, predict=True)
+    folds = partition(problem, groups)
+    dataset = predictions(problem, folds, prob, Progress())
     warn_of_mismatch(problem)
-
-    rows = {"observed": observed.copy(), **summary._asdict()}
-    taken = (rows.keys() | scalars.keys()) & {*like.coords, *like.dims}
-    frame = like.to_dataset(name="_").rename({name: f"{name}_coord" for name in taken})["_"]
-    variables = {name: (frame.dims, x.reshape(like.shape)) for name, x in rows.items()}
-    attrs = {
-        "prob": prob,
-        "var_name": str(like.name),
-        "folds": "groups" if folds.grouped else "rows",
-        "integration": solution.method.name,
-    }
-    return xr.Dataset(variables | scalars, frame.coords, attrs)
+    return dataset

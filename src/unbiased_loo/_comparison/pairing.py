@@ -1,115 +1,126 @@
-"""Make sure that two results are on the same observations and folds, and put them in one order."""
+"""Make sure that two results are on the same observations and folds, and find their common order.
+
+Labels suggest an order, but cannot prove it: a library that is given none counts from 0, also
+after the rows were shuffled. So where both results hold their observations, each plausible order is
+tried, and the first under which the values agree is taken. Without one, the pair is refused.
+"""
 
 from collections.abc import Iterator
-from typing import Any, NamedTuple
 
 import numpy as np
-import xarray as xr
 
-from unbiased_loo import _arviz
-from unbiased_loo._comparison.responses import Response, equal, transformed
+from unbiased_loo._comparison.entries import Entry
+from unbiased_loo._comparison.responses import are_equal, are_transforms, same_values
+from unbiased_loo._core.arrays import Array, Indices
+from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.influence import Order
 from unbiased_loo._core.labels import row_order
-from unbiased_loo._output.results import LooResult, Source
+from unbiased_loo._core.scores import Response
 
 
-class Order(NamedTuple):
-    """For each of one result's terms, and each of its observations, the place among another's."""
-
-    terms: np.ndarray
-    rows: np.ndarray
-
-
-def terms_of(result: Any, name: str) -> xr.DataArray:
-    """The pointwise terms of a result from ``ul.loo`` or ``az.loo``."""
-    if not isinstance(result, _arviz.ELPDData):
-        raise TypeError(f"{name} must be a result of ul.loo, got {type(result).__name__}.")
-    terms = _arviz.pointwise_terms(result)
-    if terms is None or result.scale != "log" or not np.isfinite(terms).all():
-        raise ValueError(
-            f"{name} must hold finite pointwise LOO terms on the log scale. Compute it with "
-            "pointwise=True, on all the observations."
-        )
-    return terms
-
-
-def source_of(result: Any) -> Source | None:
-    """What a result came from, unless it is ArviZ's own."""
-    return result._details.source if isinstance(result, LooResult) else None
-
-
-def pair(a: Any, b: Any, names: tuple[str, str]) -> Order:
-    """Where a's terms and observations, flattened, lie among b's."""
-    like, terms = terms_of(a, names[0]), terms_of(b, names[1])
-    both, first, second = f"{names[0]} and {names[1]}", source_of(a), source_of(b)
-    grouped = any(isinstance(x, LooResult) and x._details.grouped for x in (a, b))
-    sizes = [like.size, terms.size]
-    if first is not None and second is not None:
-        sizes = [len(first.mean_design), len(second.mean_design)]
-    elif grouped and like.size != terms.size:
-        raise _different_folds(both, like.size, terms.size)
-    if sizes[0] != sizes[1]:
-        raise ValueError(
-            f"{both} must be on the same observations, but have {sizes[0]} and {sizes[1]}. "
-            "Fit both models to the same rows."
-        )
-    if like.size != terms.size:
-        raise _different_folds(both, like.size, terms.size)
+def pair(a: Entry, b: Entry) -> Order:
+    """The order that puts b's folds and rows beside a's."""
+    _check_sizes(a, b)
+    first = a.scores.response
+    second = b.scores.response
     if first is None or second is None:
-        order = row_order(terms, like, names[1], refuse_ambiguous=True)
-        return Order(order, order)
-
-    grouped = grouped or sizes[0] > like.size  # the values of a vector are a group too
-    if grouped:
-        orders = list(_group_orders(first, second, like, terms))
-    else:
-        # The values settle whether default labels mean anything.
-        order, same = (
-            row_order(terms, like, names[1], refuse_ambiguous=False),
-            np.arange(terms.size),
+        by_label = row_order(
+            b.scores.folds.labels, a.scores.folds.labels, b.name, refuse_ambiguous=True
         )
-        orders = [Order(order, order)]
-        orders += [Order(same, same)] * (first.default_labels or second.default_labels)
-    for related in (equal, transformed):
-        for found in orders:
-            if related(Response.of(first), Response.of(second, found.rows)):
-                return found
-    if grouped and _same_values(Response.of(first), Response.of(second)):
-        raise _different_folds(both, like.size, terms.size)
+        return Order(folds=by_label, rows=_rows_of_folds(a.scores.folds, b.scores.folds, by_label))
+
+    in_groups = _has_groups(a) or _has_groups(b)
+    if in_groups:
+        candidates = list(_orders_of_groups(a.scores.folds, b.scores.folds, first.y, second.y))
+    else:
+        candidates = list(_orders_of_rows(a, b, first.default_labels or second.default_labels))
+    for agree in (are_equal, are_transforms):
+        for order in candidates:
+            if agree(first, second.reordered(order.rows)):
+                return order
+
+    if in_groups and _same_observations(first, second):
+        raise _different_folds(a, b, "group the observations differently")
     raise ValueError(
-        f"{both} must be on the same observations, but their values differ or are in another "
-        "order. Put the rows in one order (in Bambi, sort both data frames alike), or label them "
-        "(in PyMC, with dims and coords). If one response is a transform of the other, pass its "
-        "log_jacobian to ul.loo."
+        f"{a.name} and {b.name} must be on the same observations, but their values differ or are "
+        "in another order. Put the rows in one order (in Bambi, sort both data frames alike), or "
+        "label them (in PyMC, with dims and coords). If one response is a transform of the other, "
+        "pass its log_jacobian to ul.loo."
     )
 
 
-def _group_orders(a: Source, b: Source, like: xr.DataArray, terms: xr.DataArray) -> Iterator[Order]:
-    """The orders under which each of a's folds could be one of b's."""
-    n = len(a.mean_design)
-    mine, theirs = (np.arange(n) if x.folds is None else x.folds[:n] for x in (a, b))
-    # With the rows in one order, the folds show which is which, whatever they are called.
-    order = np.zeros(like.size, int)
-    order[mine] = theirs
-    if np.array_equal(order[mine], theirs):
-        yield Order(order, np.arange(n))
+def _has_groups(entry: Entry) -> bool:
+    """Whether its folds are groups, or vectors, whose values are a group too."""
+    folds = entry.scores.folds
+    return folds.grouped or folds.rows > folds.count
+
+
+def _check_sizes(a: Entry, b: Entry) -> None:
+    first = a.scores.folds
+    second = b.scores.folds
+    # A result without its observations does not say how many rows its folds have.
+    if a.scores.response is not None and b.scores.response is not None:
+        sizes = first.rows, second.rows
+    elif first.grouped or second.grouped:
+        sizes = None
+    else:
+        sizes = first.count, second.count
+
+    if sizes is not None and sizes[0] != sizes[1]:
+        raise ValueError(
+            f"{a.name} and {b.name} must be on the same observations, but have {sizes[0]} and "
+            f"{sizes[1]}. Fit both models to the same rows."
+        )
+    if first.count != second.count:
+        raise _different_folds(a, b, f"have {first.count} and {second.count}")
+
+
+def _orders_of_rows(a: Entry, b: Entry, default_labels: bool) -> Iterator[Order]:
+    """By label, and then by position if the labels may be mere defaults."""
+    by_label = row_order(
+        b.scores.folds.labels, a.scores.folds.labels, b.name, refuse_ambiguous=False
+    )
+    yield Order(folds=by_label, rows=by_label)
+    if default_labels:
+        by_position = np.arange(len(by_label))
+        yield Order(folds=by_position, rows=by_position)
+
+
+def _orders_of_groups(a: Folds, b: Folds, a_values: Array, b_values: Array) -> Iterator[Order]:
+    """The orders under which each of a's folds has as many rows as its partner among b's."""
+    # If the rows are in one order, they show which fold is which, whatever the folds are called.
+    partner = np.zeros(a.count, int)
+    partner[a.of_row] = b.of_row
+    if np.array_equal(partner[a.of_row], b.of_row):
+        yield Order(folds=partner, rows=np.arange(a.rows))
+
+    # Otherwise the folds are matched by label, and the rows within them by position or by value.
     try:
-        order = row_order(terms, like, "the groups", refuse_ambiguous=False)
-    except ValueError:  # other labels
+        partner = row_order(b.labels, a.labels, "the groups", refuse_ambiguous=False)
+    except ValueError:  # they have other labels
         return
-    for key in (0, 1):  # within each fold: as they stand, or by value
-        rows = np.empty(n, int)
-        rows[np.lexsort((key * a.y[:n], order[mine]))] = np.lexsort((key * b.y[:n], theirs))
-        if np.array_equal(order[mine], theirs[rows]):
-            yield Order(order, rows)
+    if not np.array_equal(a.sizes, b.sizes[partner]):
+        return
+    positions = np.arange(a.rows)
+    for a_keys, b_keys in ((positions, positions), (a_values, b_values)):
+        rows = np.empty(a.rows, int)
+        rows[np.lexsort((a_keys, partner[a.of_row]))] = np.lexsort((b_keys, b.of_row))
+        yield Order(folds=partner, rows=rows)
 
 
-def _same_values(a: Response, b: Response) -> bool:
-    ordered = (x._replace(y=np.sort(x.y)) for x in (a, b))
-    return equal(*ordered) or transformed(a, b)
+def _rows_of_folds(a: Folds, b: Folds, partner: Indices) -> Indices:
+    """An order for b's rows, where only the folds can be matched."""
+    if a.are_rows and b.are_rows:
+        return partner
+    return np.arange(b.rows)
 
 
-def _different_folds(both: str, mine: int, theirs: int) -> ValueError:
-    found = f"have {mine} and {theirs}" if mine != theirs else "group the observations differently"
+def _same_observations(a: Response, b: Response) -> bool:
+    return same_values(np.sort(a.y), np.sort(b.y)) or are_transforms(a, b)
+
+
+def _different_folds(a: Entry, b: Entry, how: str) -> ValueError:
     return ValueError(
-        f"{both} must have the same folds, but {found}. Compute both with the same groups."
+        f"{a.name} and {b.name} must have the same folds, but {how}. Compute both with the same "
+        "groups."
     )

@@ -12,7 +12,12 @@ from typing import Any, Self
 
 import numpy as np
 
-PATIENCE = 2.0  # seconds before a progress bar appears
+PACKAGE_FOLDER = str(Path(__file__).parents[1])
+
+SECONDS_BEFORE_BAR = 2.0
+SECONDS_BETWEEN_DRAWINGS = 0.2
+SECONDS_BETWEEN_LOG_LINES = 10.0  # in a file, each drawing stays
+BAR_WIDTH = 30
 
 
 class UnbiasedLooWarning(UserWarning):
@@ -30,18 +35,21 @@ class UnbiasedLooWarning(UserWarning):
 
 
 def warn(message: str) -> None:
-    """Warn, pointing at the user's line."""
+    """Warn, pointing at the user's line: the first on the stack that is outside this package."""
     frame: FrameType | None = sys._getframe()
-    level, package = 1, str(Path(__file__).parents[1])
-    while frame is not None and frame.f_code.co_filename.startswith(package):
-        frame, level = frame.f_back, level + 1
+    level = 1
+    while frame is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
+        frame = frame.f_back
+        level += 1
     warnings.warn(message, UnbiasedLooWarning, stacklevel=level)
 
 
 def listing(items: Sequence[Any], limit: int = 8) -> str:
     """The first few items, for a message."""
     shown = ", ".join(repr(item) for item in items[:limit])
-    return shown if len(items) <= limit else f"{shown} and {len(items) - limit} more"
+    if len(items) <= limit:
+        return shown
+    return f"{shown} and {len(items) - limit} more"
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -58,6 +66,7 @@ class Progress:
     """A line on stderr. The number of passes is not known beforehand, so each has its own bar.
 
     If ``show`` is None, it appears once a run has proved long, and only where someone is watching.
+    Use it in a ``with`` block, which ends the line.
     """
 
     def __init__(
@@ -65,39 +74,63 @@ class Progress:
     ) -> None:
         if show is not None and not isinstance(show, bool | np.bool_):
             raise TypeError(f"progressbar must be True, False or None, got {show!r}.")
-        stream = sys.stderr
-        watched = (
-            type(stream).__module__.startswith("ipykernel") or getattr(stream, "isatty", bool)()
-        )
-        delay = 0.0 if show else PATIENCE if show is None and watched else math.inf
-        self.due, self.pause = time.monotonic() + delay, 0.2 if watched else 10.0
-        self.passes = self.done = self.total = self.width = 0
-        self.expected: int | None = None
-        self.label, self.unit = label, unit
+        watched = _is_watched()
+        if show:
+            delay = 0.0
+        elif show is None and watched:
+            delay = SECONDS_BEFORE_BAR
+        else:
+            delay = math.inf
+
+        self.label = label
+        self.unit = unit
+        self.pause = SECONDS_BETWEEN_DRAWINGS if watched else SECONDS_BETWEEN_LOG_LINES
+        self._next_drawing = time.monotonic() + delay
+        self._passes = 0
+        self._expected_in_pass: int | None = None
+        self._done_in_pass = 0
+        self._done = 0
+        self._line_length = 0
 
     def begin(self, expected: int | None) -> None:
-        """A pass begins, over so many nodes if that is known."""
-        self.passes, self.expected, self.done = self.passes + 1, expected, 0
+        """A pass begins, of so many steps if that is known."""
+        self._passes += 1
+        self._expected_in_pass = expected
+        self._done_in_pass = 0
 
     def advance(self, steps: int) -> None:
-        """So many more nodes are done."""
-        self.done, self.total = self.done + steps, self.total + steps
-        if time.monotonic() >= self.due:
-            self.due, bar = time.monotonic() + self.pause, ""
-            if self.expected and self.done <= self.expected:
-                share = self.done / self.expected
-                bar = f" [{'#' * int(30 * share):<30}] {share:4.0%}"
-            self._draw(f"{self.label}, pass {self.passes}{bar} ({self.total:,} {self.unit} so far)")
+        """So many more steps are done."""
+        self._done_in_pass += steps
+        self._done += steps
+        if time.monotonic() < self._next_drawing:
+            return
+        self._next_drawing = time.monotonic() + self.pause
+        so_far = f"{self._done:,} {self.unit} so far"
+        self._draw(f"{self.label}, pass {self._passes}{self._bar()} ({so_far})")
+
+    def _bar(self) -> str:
+        if not self._expected_in_pass or self._done_in_pass > self._expected_in_pass:
+            return ""
+        share = self._done_in_pass / self._expected_in_pass
+        filled = "#" * int(BAR_WIDTH * share)
+        return f" [{filled:<{BAR_WIDTH}}] {share:4.0%}"
 
     def _draw(self, text: str, end: str = "") -> None:
-        print(f"\r{text:<{self.width}}", end=end, file=sys.stderr, flush=True)
-        self.width = len(text)
+        """Write over the line that is there."""
+        print(f"\r{text:<{self._line_length}}", end=end, file=sys.stderr, flush=True)
+        self._line_length = len(text)
 
     def __enter__(self) -> Self:
         return self
 
     def __exit__(self, failure: type | None, *_: object) -> None:
-        if self.width:
-            self._draw(
-                f"{'Stopped after' if failure else 'Done:'} {self.total:,} {self.unit}.", "\n"
-            )
+        if self._line_length:
+            outcome = "Stopped after" if failure else "Done:"
+            self._draw(f"{outcome} {self._done:,} {self.unit}.", end="\n")
+
+
+def _is_watched() -> bool:
+    """Whether stderr goes to a notebook or a terminal."""
+    if type(sys.stderr).__module__.startswith("ipykernel"):
+        return True
+    return hasattr(sys.stderr, "isatty") and sys.stderr.isatty()

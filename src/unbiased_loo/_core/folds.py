@@ -100,6 +100,11 @@ class Folds:
             classes.append((members, self._rows_by_fold[places]))
         return classes
 
+    def reordered(self, folds: Indices, rows: Indices) -> "Folds":
+        """The same partition, with its folds and its rows taken in these orders."""
+        new_number = np.argsort(folds)
+        return Folds.of(new_number[self.of_row[rows]], grouped=self.grouped)
+
     @property
     def labels(self) -> xr.DataArray:
         """The template, or plain positions if there is none."""

@@ -107,5 +107,13 @@ DRAWS = Method(
     doubt="Pareto k is too high at {folds}, even with the coefficients integrated out: "
     "those terms cannot be trusted. Refit without each of them.",
 )
+PSIS = Method(
+    name="psis",
+    exact=False,
+    all_known=False,
+    trusted="Computed from {folds} by PSIS (mcse {mcse:.2g}).",
+    doubted="Computed from {folds} by PSIS, which CANNOT be trusted (mcse {mcse:.2g}).",
+    doubt="Pareto k is too high at {folds}: those terms cannot be trusted.",
+)
 
-METHODS = {method.name: method for method in (CLOSED_FORM, LATTICE, SOBOL, DRAWS)}
+METHODS = {method.name: method for method in (CLOSED_FORM, LATTICE, SOBOL, DRAWS, PSIS)}

@@ -1,1 +1,1 @@
-"""Results, their text, their plots and their saved forms."""
+"""The classes that the public calls return, and their text."""

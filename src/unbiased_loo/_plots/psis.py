@@ -4,8 +4,8 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 
-from unbiased_loo._api.psis import PsisCheck
 from unbiased_loo._core.labels import labels_at
+from unbiased_loo._output.psis_check import PsisCheck
 from unbiased_loo._plots.style import BLUE, GREY, ORANGE, axes, finish
 
 if TYPE_CHECKING:

@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 
-from unbiased_loo._api.simulate import Simulation
+from unbiased_loo._output.experiment import Simulation
 from unbiased_loo._plots.style import BLUE, GREY, ORANGE, axes, finish, wrapped
 
 if TYPE_CHECKING:

@@ -1,1 +1,1 @@
-"""The stored formats: their schemas, Datasets, pickles and older forms."""
+"""Results in their stored form, which docs/formats.md states. Every release reads all before it."""

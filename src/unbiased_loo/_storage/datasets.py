@@ -1,7 +1,11 @@
-"""A result's saved form as an xarray Dataset, and back."""
+"""A result's stored form as an xarray Dataset that netCDF and zarr can hold, and back.
+
+Numbers and arrays become variables, and text becomes attributes. The terms keep their labels, which
+takes most of the code here: netCDF holds no tuples, and a label may have the name of a variable.
+"""
 
 import json
-from dataclasses import replace
+from collections.abc import Hashable
 from typing import Any
 
 import numpy as np
@@ -9,81 +13,45 @@ import pandas as pd
 import xarray as xr
 
 from unbiased_loo._core.labels import storable
-from unbiased_loo._output.report import Report
-from unbiased_loo._output.results import Details, LooResult
-from unbiased_loo._readers.observations import is_saved_result, open_if_path
+from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._readers.settings import VERSION_ATTR
-from unbiased_loo._storage.saved import (
-    VERSION,
-    State,
-    check_version,
-    result_from,
-    result_state,
-    section,
-)
-
-FORMAT_1_ERROR = 1e-6  # the quadrature error from which results of format 1 had a warning
+from unbiased_loo._storage import format_1
+from unbiased_loo._storage.schema import FORMAT, State, check_format, read_result, write_result
 
 
-def to_dataset(result: LooResult) -> xr.Dataset:
-    """The saved form with its text as attributes, and labels that netCDF can hold."""
-    state = result_state(result)
-    attrs = {name: state.pop(name) for name in list(state) if isinstance(state[name], str)}
-    terms, k = state.pop("elpd_i", None), state.pop("pareto_k", None)
-    own = xr.Dataset(
-        {
-            name: ([f"{name}_dim_{i}" for i in range(np.ndim(value))], value)
-            for name, value in state.items()
-        },
-        attrs=attrs | {VERSION_ATTR: VERSION},
-    )
+def to_dataset(scores: FoldScores) -> xr.Dataset:
+    """The stored form of a result, as a Dataset."""
+    state = write_result(scores)
+    terms = state.pop("elpd_i", None)
+    pareto_k = state.pop("pareto_k", None)
+
+    attrs: dict[str, Any] = {key: x for key, x in state.items() if isinstance(x, str)}
+    attrs[VERSION_ATTR] = FORMAT
+    variables = {key: _with_own_dims(key, x) for key, x in state.items() if key not in attrs}
+    unlabelled = xr.Dataset(variables, attrs=attrs)
     if terms is None:
-        return own
+        return unlabelled
 
-    # The positions show if the terms were sorted or cut, which the source's arrays would not be.
-    pointwise = {"elpd_i": terms.values, "position": np.arange(terms.size), "pareto_k": k}
-    variables = {
-        name: (terms.dims, np.reshape(x, terms.shape))
-        for name, x in pointwise.items()
-        if x is not None
-    }
-    levels = {}
-    for axis, dim in enumerate(terms.dims):
-        if (index := _levels(terms.get_index(dim))) is not None:
-            for i in range(index.nlevels):
-                levels[f"level_{axis}_{i}"] = dim, index.get_level_values(i).to_numpy()
-    stacked = {dim: terms.get_index(dim).names for dim in terms.dims}
-    own.attrs["dims"] = json.dumps([[dim, list(x)] for dim, x in stacked.items()], default=str)
-    taken = {*variables, *levels, *own.variables, *own.dims} & {*terms.coords, *terms.dims}
-    names = {name: f"{name}_coord" for name in taken}
-    labelled = xr.Dataset(coords=terms.rename(names).coords).assign_coords(
-        {name: (names.get(dim, dim), x) for name, (dim, x) in levels.items()}
-    )
-    labelled = labelled.assign(
-        {name: ([names.get(d, d) for d in dims], x) for name, (dims, x) in variables.items()}
-    )
-    return storable(labelled.assign(own).assign_attrs(own.attrs)).reset_coords(list(levels))
+    # The positions show if the terms were sorted or cut later, which the other arrays would not be.
+    pointwise = {"elpd_i": terms.values, "position": np.arange(terms.size).reshape(terms.shape)}
+    if pareto_k is not None:
+        pointwise["pareto_k"] = pareto_k
+    return _with_pointwise(unlabelled, pointwise, terms)
 
 
-def _levels(index: pd.Index) -> pd.MultiIndex | None:
-    """The labels level by level, if they are tuples, which as text would pair with no grid."""
-    if isinstance(index, pd.MultiIndex):
-        return index
-    if index.dtype != object or not all(isinstance(label, tuple) for label in index):
-        return None
-    return pd.MultiIndex.from_tuples(list(index)) if len(set(map(len, index))) == 1 else None
-
-
-def restored(entry: Any) -> Any:
-    """The result, if the entry is a saved one or its path. Any other path is opened."""
-    entry = open_if_path(entry)
-    dataset = entry.to_dataset() if isinstance(entry, xr.DataTree) else entry
-    if not is_saved_result(dataset):
-        return entry
-    version = dataset.attrs.get(VERSION_ATTR, 1)
-    check_version(version)
+def from_dataset(dataset: xr.Dataset) -> FoldScores:
+    """The result that a Dataset of any format holds."""
+    number = dataset.attrs.get(VERSION_ATTR, 1)
+    check_format(number)
+    state: State = {str(key): _plain(variable) for key, variable in dataset.items()}
+    state |= dataset.attrs
     try:
-        return _from_dataset(dataset, version)
+        _check_unchanged(state)
+        if number == 1:
+            return format_1.read_dataset(state, dataset.get("elpd_i"))
+        if "elpd_i" in state:
+            state["elpd_i"] = _relabelled(dataset["elpd_i"].copy(), state)
+        return read_result(state)
     except KeyError as error:
         raise ValueError(
             f"Expected a result as to_dataset() writes it, but this Dataset lacks {error}. Pass "
@@ -91,58 +59,92 @@ def restored(entry: Any) -> Any:
         ) from None
 
 
-def _from_dataset(dataset: xr.Dataset, version: int) -> LooResult:
-    state: State = {str(k): x.values if x.ndim else x.values.item() for k, x in dataset.items()}
-    state |= dataset.attrs
-    if np.ndim(state["n_data_points"]) or not _in_order(state):
+def _with_own_dims(key: str, value: Any) -> xr.Variable:
+    return xr.Variable([f"{key}_dim_{axis}" for axis in range(np.ndim(value))], value)
+
+
+def _plain(variable: xr.DataArray) -> Any:
+    return variable.values if variable.ndim else variable.values.item()
+
+
+def _with_pointwise(
+    unlabelled: xr.Dataset, pointwise: dict[str, np.ndarray], terms: xr.DataArray
+) -> xr.Dataset:
+    """The Dataset, with these arrays added under the labels of the terms."""
+    levels = _level_coords(terms)
+    ours = {*pointwise, *levels, *unlabelled.variables, *unlabelled.dims}
+    renamed = {name: f"{name}_coord" for name in ours & {*terms.coords, *terms.dims}}
+    dims = [renamed.get(dim, dim) for dim in terms.dims]
+
+    dataset = xr.Dataset(coords=terms.rename(renamed).coords)
+    for key, (dim, labels) in levels.items():
+        dataset.coords[key] = renamed.get(dim, dim), labels
+    for key, values in pointwise.items():
+        dataset[key] = dims, values
+
+    dims_and_levels = [[dim, list(terms.get_index(dim).names)] for dim in terms.dims]
+    attrs = unlabelled.attrs | {"dims": json.dumps(dims_and_levels, default=str)}
+    dataset = dataset.assign(unlabelled).assign_attrs(attrs)
+    return storable(dataset).reset_coords(list(levels))
+
+
+def _level_coords(terms: xr.DataArray) -> dict[str, tuple[Hashable, np.ndarray]]:
+    """Labels that are tuples, level by level. As text they would pair with no grid."""
+    coords = {}
+    for axis, dim in enumerate(terms.dims):
+        index = _as_multi_index(terms.get_index(dim))
+        if index is None:
+            continue
+        for level in range(index.nlevels):
+            coords[f"level_{axis}_{level}"] = dim, index.get_level_values(level).to_numpy()
+    return coords
+
+
+def _as_multi_index(index: pd.Index) -> pd.MultiIndex | None:
+    """The labels as a MultiIndex, if they are tuples of one length."""
+    if isinstance(index, pd.MultiIndex):
+        return index
+    if index.dtype != object or not all(isinstance(label, tuple) for label in index):
+        return None
+    if len({len(label) for label in index}) > 1:
+        return None
+    return pd.MultiIndex.from_tuples(list(index))
+
+
+def _check_unchanged(state: State) -> None:
+    joined = np.ndim(state["n_data_points"]) > 0
+    if joined or not _is_in_order(state):
         raise ValueError(
             "Expected one result as to_dataset() writes it, but this Dataset was cut, reordered "
             "or joined to another. Pass it unchanged: observations are matched by their labels."
         )
-    if "elpd_i" in state:
-        terms = dataset["elpd_i"].copy()
-        state["elpd_i"] = _relabelled(terms, state) if version > 1 else _restacked(terms)
-    if version > 1:
-        return result_from(state)
-    report = Report.without_model(state["elpd"], state["var_naive"], state["n_data_points"])
-    kept = {name: state[name] for name in ("var_unbiased", "var_error", "bias")}
-    found = report.uncertainty._replace(**kept)
-    report = replace(report, uncertainty=found.approximate() if state["approximate"] else found)
-    error = state["quadrature_error"]
-    integration = "lattice" if state["approximate"] else "none"
-    details = Details(report, None, state["model"], state.get("elpd_i"), integration, error)
-    return LooResult._of(details, state["p"], state["n_data_points"], not error < FORMAT_1_ERROR)
 
 
-def _in_order(state: State) -> bool:
+def _is_in_order(state: State) -> bool:
     if "elpd_i" not in state:
         return True
-    expected = np.arange(state["n_data_points"])
-    positions = state.get("position", np.arange(np.size(state["elpd_i"])))
-    return np.array_equal(np.ravel(positions), expected)
+    positions = state.get("position", np.arange(np.size(state["elpd_i"])))  # format 1 has none
+    return np.array_equal(np.ravel(positions), np.arange(state["n_data_points"]))
 
 
-def _relabelled(terms: xr.DataArray, state: State) -> xr.DataArray:
+def _relabelled(stored: xr.DataArray, state: State) -> xr.DataArray:
     """The terms with the names of their dims, and their tuples, as they were."""
-    dims = json.loads(state["dims"])
-    array = xr.DataArray(terms.values, dims=[dim for dim, _ in dims])
-    for axis, (saved, (dim, names)) in enumerate(zip(terms.dims, dims, strict=True)):
-        if levels := section(state, f"level_{axis}_"):
-            index = pd.MultiIndex.from_arrays([levels[str(i)] for i in range(len(levels))])
-            if len(names) > 1:
-                stacked = xr.Coordinates.from_pandas_multiindex(index.set_names(names), dim)
-                array = array.assign_coords(stacked)
-            else:
-                array.coords[dim] = index.to_flat_index().to_numpy()
-        elif saved in terms.indexes:
-            array.coords[dim] = terms[saved].values
-    return array
-
-
-def _restacked(terms: xr.DataArray) -> xr.DataArray:
-    """Format 1 kept a MultiIndex only as a coordinate for each level."""
-    for dim in set(terms.dims) - set(terms.indexes):
-        levels: Any = [name for name, coord in terms.coords.items() if coord.dims == (dim,)]
-        if len(levels) > 1:
-            terms = terms.set_index({dim: levels})
+    dims_and_levels = json.loads(state["dims"])
+    terms = xr.DataArray(stored.values, dims=[dim for dim, _ in dims_and_levels])
+    for axis, (dim, level_names) in enumerate(dims_and_levels):
+        index = _stored_levels(state, axis)
+        if index is not None and len(level_names) > 1:
+            named = index.set_names(level_names)
+            terms = terms.assign_coords(xr.Coordinates.from_pandas_multiindex(named, dim))
+        elif index is not None:
+            terms.coords[dim] = index.to_flat_index().to_numpy()
+        elif stored.dims[axis] in stored.indexes:
+            terms.coords[dim] = stored[stored.dims[axis]].values
     return terms
+
+
+def _stored_levels(state: State, axis: int) -> pd.MultiIndex | None:
+    count = sum(key.startswith(f"level_{axis}_") for key in state)
+    if not count:
+        return None
+    return pd.MultiIndex.from_arrays([state[f"level_{axis}_{level}"] for level in range(count)])

@@ -331,9 +331,7 @@ UNSUPPORTED_LIKELIHOODS = {
     "Bernoulli": lambda mu: pm.Bernoulli("y", logit_p=mu, observed=y > 0),
     "Truncated": lambda mu: pm.TruncatedNormal("y", mu, lower=-9, observed=y),
     "Censored": lambda mu: pm.Censored("y", pm.Normal.dist(mu), -9, 9, observed=y),
-    "Mixture": lambda mu: pm.NormalMixture(
-        "y", [0.5, 0.5], mu[:, None], [1, 3], observed=y
-    ),
+    "Mixture": lambda mu: pm.NormalMixture("y", [0.5, 0.5], mu[:, None], [1, 3], observed=y),
     "steps of its RandomWalk": lambda mu: pm.RandomWalk(
         "y", init_dist=pm.Normal.dist(), innovation_dist=pm.Logistic.dist(mu[0]), observed=y
     ),

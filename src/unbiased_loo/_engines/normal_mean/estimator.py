@@ -8,11 +8,10 @@ from typing import NamedTuple
 import numpy as np
 
 from unbiased_loo._core.arrays import LOG_2PI, Array
+from unbiased_loo._core.intervals import FixedDesignInterval
 from unbiased_loo._core.obstacles import Obstacle
-from unbiased_loo._core.variances import Assumptions
-from unbiased_loo._engines.gaussian.uncertainty.fixed_design import FixedDesign, noise_dof
-from unbiased_loo._engines.gaussian.uncertainty.new_rows import NewRows
-from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
+from unbiased_loo._core.variances import Assumptions, Variances
+from unbiased_loo._engines.gaussian.uncertainty.fixed_design import noise_dof
 from unbiased_loo._engines.normal_mean.moments import BLOCK, Moments, moments
 
 
@@ -96,7 +95,7 @@ def loo_form(k: Shrinkage) -> tuple[float, float, float]:
     return -k.v / 2, b, 2 * b
 
 
-def uncertainty(m: Moments, k: Shrinkage, assume: Assumptions) -> Uncertainty:
+def variances(m: Moments, k: Shrinkage, assume: Assumptions) -> Variances:
     """What the linear model's estimators reduce to for a column of ones."""
     n, h, w = k.n, k.h, 1 / (1 + k.h)
     variance, misfit = m.sum2 / (n - 1), n * (k.full * m.mean) ** 2
@@ -107,32 +106,19 @@ def uncertainty(m: Moments, k: Shrinkage, assume: Assumptions) -> Uncertainty:
     per_variance = (n - 1 - k.full**2) * g + error[1] + w / 2
     bias = g * misfit + variance * per_variance + 0.5 * n * np.log1p(-(h**2))
     if n < 4:
-        return Uncertainty(bias=bias, obstacles=(Obstacle.TOO_FEW_OBSERVATIONS,))
+        return Variances(bias=bias, obstacles=(Obstacle.TOO_FEW_OBSERVATIONS,))
 
     cumulants = Cumulants.of(m, assume)
     noise_part = -0.5 * (n + 1) * w * variance
-    fixed_design = FixedDesign(
+    fixed_design = FixedDesignInterval(
         centre=n * (k.normaliser - 0.5 * np.log1p(h)) - 0.5 * w * misfit + noise_part,
         variance=w**2 * variance * (misfit + 0.5 * variance),
         noise_part=noise_part,
         dof=n - 1,
         noise_dof=noise_dof(variance, cumulants.k4, n - 1, (n - 1) ** 2 / n),
     )
-    variances = cumulants.variance_of(a, b, c), cumulants.variance_of(*error)
-    return Uncertainty(*variances, bias, fixed_design, new_rows=_new_rows(m, k))
-
-
-def _new_rows(m: Moments, k: Shrinkage) -> NewRows:
-    """The general interval, short of terms of order 1/n that need more than four moments."""
-    elpd, _, variance = totals(m, k)
-    n, offset, weight = k.n, k.s * m.mean / k.v, k.h * k.v**2  # D = weight · εε'
-    loss = k.v / 2 * (m.sum2 + n * offset**2)
-    if not variance > 0:
-        return NewRows.of(n, elpd, variance)
-    along = (k.v * (m.sum3 / 2 + offset * m.sum2) / np.sqrt(variance * (n - 1) / n)) ** 2
-    total = variance + weight**2 * m.sum2 * np.maximum(m.sum2 - along, 0)
-    curvature = variance / loss * (variance / total)
-    return NewRows.of(n, elpd + weight * along, total, curvature, -curvature)
+    both = cumulants.variance_of(a, b, c), cumulants.variance_of(*error)
+    return Variances(*both, bias, fixed_design)
 
 
 def batch(y: Array, sigma: float, prior_sd: float, prior_mean: float) -> Array:

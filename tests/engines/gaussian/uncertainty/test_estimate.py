@@ -1,4 +1,4 @@
-"""The entry point takes any model, at any size."""
+"""The variances take any Gaussian model, at any size, or say why they cannot."""
 
 import tracemalloc
 from dataclasses import replace
@@ -7,50 +7,64 @@ import numpy as np
 import pytest
 from scipy import sparse
 
-import oracles
+from unbiased_loo._core.estimate import Estimate
+from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.methods import CLOSED_FORM
 from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.scores import FoldScores, Response
 from unbiased_loo._core.variances import Assumptions
-from unbiased_loo._engines.gaussian.uncertainty.estimate import uncertainty
-from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
+from unbiased_loo._engines.gaussian.influence import GaussianInfluence
+from unbiased_loo._engines.gaussian.uncertainty.estimate import variances_of_one
+from unbiased_loo._intervals.new_rows import with_interval
 
 
-def grouped(n, levels):
+def group_effects(n, levels):
+    """A model with a sparse design, and an effect for each level."""
     rng = np.random.default_rng(0)
     design = sparse.csr_array((np.ones(n), (np.arange(n), np.arange(n) % levels)))
-    model = Gaussian(np.zeros(n), design, np.ones(levels), np.ones(n))
+    model = Gaussian(mean=np.zeros(n), design=design, root=np.ones(levels), sigma=np.ones(n))
     y = design @ rng.normal(size=levels) + rng.normal(size=n)
-    if n > 1000:
-        return Validation(-0.5 * y**2, y, model, known=True)
-    return Validation(oracles.refits(y, design.toarray(), sigma=1, prior_sd=1), y, model, True)
+    return GaussianInfluence(y=y, model=model, folds=Folds(n))
 
 
-def estimate(validation):
-    return uncertainty(validation, None, np.empty((len(validation.y), 0)), Assumptions())
+def estimate(influence):
+    """The variances and the interval. The variances do not read the terms, so any will do."""
+    folds = influence.folds
+    y = influence.y[: folds.rows]
+    response = Response(y, None, mean_design=np.empty((len(y), 0)), default_labels=False)
+    terms = folds.sum(-0.5 * y**2)
+    variances = variances_of_one(influence, response, Assumptions())
+    sums = Estimate.of_terms(terms, variances, Assumptions())
+    scores = FoldScores(folds, terms, sums, np.nan, CLOSED_FORM, "effects", influence=influence)
+    return with_interval(sums, scores)
 
 
 def test_a_sparse_design_with_known_scales_has_the_variances_of_the_dense_one():
-    one = grouped(40, 5)
-    other = one._replace(model=replace(one.model, design=one.model.design.toarray()))
-    assert estimate(one)[:3] == pytest.approx(estimate(other)[:3], rel=1e-12)
+    one = group_effects(40, 5)
+    other = replace(one, model=replace(one.model, design=one.model.design.toarray()))
+    for name in ("var_unbiased", "var_error", "bias"):
+        expected = estimate(other).fields()[name]
+        assert estimate(one).fields()[name] == pytest.approx(expected, rel=1e-12)
 
 
-def test_each_missing_variance_has_its_true_reason():
-    rows = grouped(40, 5)
-    groups = rows._replace(terms=rows.terms[:5], folds=np.arange(40) % 5)
-    part = rows._replace(terms=rows.terms[:30], folds=np.append(np.arange(30), np.full(10, -1)))
-    assert estimate(groups).obstacles == (Obstacle.GROUPS,)
-    assert estimate(part).obstacles == (Obstacle.OTHER_VARIABLES,)
-    assert np.isfinite([estimate(x).new_rows for x in (groups, part)]).all()
+@pytest.mark.parametrize(
+    ("folds", "obstacle"),
+    [(Folds.of(np.arange(40) % 5), Obstacle.GROUPS), (Folds(30), Obstacle.OTHER_VARIABLES)],
+)
+def test_each_missing_variance_has_its_true_reason(folds, obstacle):
+    result = estimate(replace(group_effects(40, 5), folds=folds))
+    assert result.variances.obstacles == (obstacle,)
+    assert np.isfinite(result.new_rows).all()
 
 
 @pytest.mark.parametrize("known", [True, False])
 def test_a_large_sparse_design_gets_an_interval_without_a_dense_array(known):
-    validation = grouped(30_000, 3_000)._replace(known=known)
+    influence = group_effects(30_000, 3_000)
     tracemalloc.start()
-    found = estimate(validation)
-    peak = tracemalloc.get_traced_memory()[1]
+    result = estimate(influence if known else influence.with_scores_of_one_scale())
+    _, peak = tracemalloc.get_traced_memory()
     tracemalloc.stop()
     assert peak < 50e6  # the dense design would take 720 MB
-    assert found.obstacles[-1] is Obstacle.TOO_LARGE
-    assert np.isfinite(found.new_rows).all()
+    assert result.variances.obstacles == (Obstacle.TOO_LARGE,)
+    assert np.isfinite(result.new_rows).all()

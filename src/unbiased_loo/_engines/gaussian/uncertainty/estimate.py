@@ -1,18 +1,14 @@
-"""The uncertainty of elpd_loo, for any model or for the difference of two."""
-
-from dataclasses import replace
+"""Find the variances of a model's elpd_loo, or of a difference, or say why there are none."""
 
 import numpy as np
 from scipy import sparse
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.scores import Response
 from unbiased_loo._core.subspace import power_sum_costs
-from unbiased_loo._core.variances import Assumptions
-from unbiased_loo._engines.gaussian.solvers.qr import fit
-from unbiased_loo._engines.gaussian.uncertainty.new_rows import new_rows
-from unbiased_loo._engines.gaussian.uncertainty.result import MIN_FOLDS, Uncertainty
-from unbiased_loo._engines.gaussian.uncertainty.validation import Validation
+from unbiased_loo._core.variances import Assumptions, Variances
+from unbiased_loo._engines.gaussian.influence import GaussianInfluence
 from unbiased_loo._engines.gaussian.uncertainty.variances import variances
 
 MAX_CELLS = 20_000_000  # of the mean design
@@ -20,57 +16,70 @@ MAX_WORK = 2e12  # operations to spend on the unbiased variance: a minute or two
 MAX_QUICK_WORK = 2e10  # and where there will be none: about a second
 
 
-def uncertainty(
-    a: Validation, b: Validation | None, columns: Array, assume: Assumptions
-) -> Uncertainty:
-    """The uncertainty of ``a``, or of ``a`` minus ``b``. ``columns`` widen the mean design."""
-    sides = [a] if b is None else [a, b]
-    known = all(side.known for side in sides)
-    if obstacle := _obstacle(sides, columns, known):
-        found = Uncertainty(obstacles=(obstacle,))
-    else:
-        a, b = _fitted(a), b and _fitted(b)
-        assert a.fit is not None
-        found = variances(a.fit, b.fit if b else None, columns, assume)
-        found = found.plus(_jacobian(a) - (0 if b is None else _jacobian(b)))
-    if len(a.terms) >= MIN_FOLDS:
-        found = found._replace(new_rows=new_rows(a, b))
-    elif Obstacle.TOO_FEW_OBSERVATIONS not in found.obstacles:
-        found = found._replace(obstacles=(Obstacle.TOO_FEW_OBSERVATIONS, *found.obstacles))
-    same = b is not None and np.array_equal(a.terms, b.terms)
-    return found if known or same else found.approximate()
+def variances_of_one(
+    model: GaussianInfluence, response: Response, assumptions: Assumptions
+) -> Variances:
+    """The variances of one model's elpd_loo, with any estimated scales taken as known."""
+    obstacle = _obstacle([model], response.mean_design)
+    if obstacle is not None:
+        return Variances(obstacles=(obstacle,))
+    plain = variances(model.qr, None, response.mean_design, assumptions)
+    if response.log_jacobian is None:
+        return plain
+    return plain.with_jacobian(response.log_jacobian)
 
 
-def _obstacle(sides: list[Validation], columns: Array, known: bool) -> Obstacle | None:
+def variances_of_difference(
+    a: GaussianInfluence,
+    b: GaussianInfluence,
+    log_jacobian: Array,
+    mean_design: Array,
+    assumptions: Assumptions,
+) -> Variances:
+    """The same for a minus b, whose rows are in one order. ``log_jacobian`` is a's minus b's."""
+    obstacle = _obstacle([a, b], mean_design)
+    if obstacle is not None:
+        return Variances(obstacles=(obstacle,))
+    return variances(a.qr, b.qr, mean_design, assumptions).with_jacobian(log_jacobian)
+
+
+def _obstacle(models: list[GaussianInfluence], mean_design: Array) -> Obstacle | None:
     """Why the estimate is no quadratic form in the noise that is quick to work with."""
-    a, b = sides[0], sides[-1]
-    if a.scored > len(a.terms):
+    first, *others = models
+    if first.folds.rows > first.folds.count:
         return Obstacle.GROUPS
-    if any(len(side.y) > side.scored for side in sides):
+    if any(len(model.y) > model.folds.rows for model in models):
         return Obstacle.OTHER_VARIABLES
-    if b is not a and not a.same_response(b):
+    if not all(np.array_equal(first.y, other.y) for other in others):
         return Obstacle.RESPONSES_DIFFER
-    designs = [side.model.design for side in sides]
-
-    n, p = len(a.y), columns.shape[1] + sum(x.shape[1] for x in designs)
-    if len(sides) > 1 or columns.size:  # the columns that they share count once
-        probe = np.random.default_rng(0).standard_normal(n)
-        sums = [probe @ x if sparse.issparse(x) else np.einsum("i,ij", probe, x) for x in designs]
-        p = len(np.unique(np.concatenate([probe @ columns, *sums])))
-    work = max(50.0 * n * p * min(n, p), min(power_sum_costs(n, min(n, p))))
-    # With a column for each row, as a Gaussian process has, the work would find no residuals.
-    promising = known and all(x.shape[1] < n for x in designs)
-    if n * p > MAX_CELLS or work > (MAX_WORK if promising else MAX_QUICK_WORK):
+    if _is_too_large(models, mean_design):
         return Obstacle.TOO_LARGE
     return None
 
 
-def _fitted(side: Validation) -> Validation:
-    model = side.model
-    if sparse.issparse(model.design):
-        model = replace(model, design=model.design.toarray())
-    return side._replace(fit=side.fit or fit(side.y, model))
+def _is_too_large(models: list[GaussianInfluence], mean_design: Array) -> bool:
+    designs = [model.gaussian.design for model in models]
+    n = len(mean_design)
+    p = _distinct_columns([*designs, mean_design])
+    work = max(50.0 * n * p * min(n, p), min(power_sum_costs(n, min(n, p))))
+
+    # With a column for each row, as a Gaussian process has, the work would find no residuals.
+    all_known = all(model.hyperparameter_scores is None for model in models)
+    promising = all_known and all(design.shape[1] < n for design in designs)
+    return n * p > MAX_CELLS or work > (MAX_WORK if promising else MAX_QUICK_WORK)
 
 
-def _jacobian(side: Validation) -> Array:
-    return np.zeros(len(side.y)) if side.log_jacobian is None else side.log_jacobian
+def _distinct_columns(designs: list[Array]) -> int:
+    """How many columns the designs have, if those that they share count once."""
+    designs = [design for design in designs if design.shape[1]]
+    if len(designs) == 1:
+        return designs[0].shape[1]
+
+    # Equal columns have equal inner products with a random vector, and others almost surely do not.
+    # BLAS may round the same column differently in two matrices, which einsum does not.
+    probe = np.random.default_rng(0).standard_normal(designs[0].shape[0])
+    products = [
+        probe @ design if sparse.issparse(design) else np.einsum("i,ij", probe, design)
+        for design in designs
+    ]
+    return len(np.unique(np.concatenate(products)))

@@ -11,35 +11,12 @@ and only η and σ² are unknown. The manual's page on intervals derives the res
 from typing import NamedTuple
 
 import numpy as np
-from scipy import special
 
 from unbiased_loo._core.arrays import LOG_2PI, Array
+from unbiased_loo._core.intervals import FixedDesignInterval
 from unbiased_loo._core.subspace import row_dots
 from unbiased_loo._engines.gaussian.solvers.qr import QrFit
 from unbiased_loo._engines.gaussian.uncertainty.noise import Noise
-
-
-class FixedDesign(NamedTuple):
-    """elpd = centre + a t-distributed part + noise_part · (σ² / its estimate - 1)."""
-
-    centre: Array
-    variance: Array
-    noise_part: Array
-    dof: float
-    noise_dof: Array
-
-    def bounds(self, prob: float) -> tuple[Array, Array]:
-        """The central interval."""
-        tail = (1 - prob) / 2
-        low, median, high = (
-            self.noise_part * (self.noise_dof / special.chdtri(self.noise_dof, p) - 1)
-            for p in (tail, 0.5, 1 - tail)
-        )
-        # The two parts' distances to their own quantiles add in squares.
-        symmetric = special.stdtrit(self.dof, tail) * np.sqrt(self.variance)
-        below = np.hypot(symmetric, np.minimum(low, high) - median)
-        above = np.hypot(symmetric, np.maximum(low, high) - median)
-        return self.centre + median - below, self.centre + median + above
 
 
 def noise_dof(variance: Array, kappa4: Array, dof: float, dd: float) -> Array:
@@ -76,7 +53,7 @@ def target(fit: QrFit, design: Array, noise: Array) -> Target:
     return Target(normaliser - 0.5 * misfit**2 @ w, (w * misfit) @ design, w, slope)
 
 
-def fixed_design(elpd: Target, noise: Noise) -> FixedDesign:
+def fixed_design(elpd: Target, noise: Noise) -> FixedDesignInterval:
     """Describe what is unknown about the true elpd."""
     design, variance, u = noise.design, noise.variance, elpd.u
     curvature = design.basis.T @ (u[:, None] * design.basis)
@@ -97,7 +74,7 @@ def fixed_design(elpd: Target, noise: Noise) -> FixedDesign:
 
     noise_part = (stein_mean - 0.5 * (u.sum() + np.trace(curvature))) * variance
     quadratic = np.sum(curvature**2) + np.maximum(stein_spread, 0) + len(u) * u.var()
-    return FixedDesign(
+    return FixedDesignInterval(
         centre=elpd.level + noise_part - 0.5 * (own @ u - u.sum() * variance),
         variance=row_dots((elpd.b @ design.basis.T) ** 2, own) + 0.5 * variance**2 * quadratic,
         noise_part=noise_part,

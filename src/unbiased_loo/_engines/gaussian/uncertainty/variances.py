@@ -3,34 +3,35 @@
 import numpy as np
 
 from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.intervals import FixedDesignInterval
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.subspace import beside, equilibrate, span, thin_qr
-from unbiased_loo._core.variances import Assumptions
+from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.solvers.qr import QrFit, same_predictions
 from unbiased_loo._engines.gaussian.uncertainty.fixed_design import (
-    FixedDesign,
     fixed_design,
     target,
 )
 from unbiased_loo._engines.gaussian.uncertainty.forms import forms
 from unbiased_loo._engines.gaussian.uncertainty.noise import MeanDesign, Noise
-from unbiased_loo._engines.gaussian.uncertainty.result import Uncertainty
 
 ZERO = np.array(0.0)
 
 
-def variances(a: QrFit, b: QrFit | None, columns: Array, assume: Assumptions) -> Uncertainty:
+def variances(a: QrFit, b: QrFit | None, columns: Array, assume: Assumptions) -> Variances:
     """The uncertainty of ``a``, or of ``a`` minus ``b``. ``columns`` widen the mean design."""
     if b is not None:
         ratios = a.model.sigma / b.model.sigma
         if np.ptp(ratios) > 1e-10 * ratios[0]:
-            return Uncertainty(obstacles=(Obstacle.NOISE_NOT_PROPORTIONAL,))
+            return Variances(obstacles=(Obstacle.NOISE_NOT_PROPORTIONAL,))
         if same_predictions(a, b):
-            return Uncertainty(ZERO, ZERO, ZERO, FixedDesign(ZERO, ZERO, ZERO, 1.0, np.array(1.0)))
+            return Variances(
+                ZERO, ZERO, ZERO, FixedDesignInterval(ZERO, ZERO, ZERO, 1.0, np.array(1.0))
+            )
 
     design = _mean_design(a, b, columns)
     if design.dof == 0:
-        return Uncertainty(obstacles=(Obstacle.NO_RESIDUALS,))
+        return Variances(obstacles=(Obstacle.NO_RESIDUALS,))
     basis, residual = design.basis, design.residual(a.residuals.residual)
     variance = np.sum(residual**2, axis=-1) / design.dof
 
@@ -43,10 +44,10 @@ def variances(a: QrFit, b: QrFit | None, columns: Array, assume: Assumptions) ->
         elpd = elpd.minus(target(b, basis, ratio * residual), ratio)
 
     if obstacle := design.obstacle(assume):
-        return Uncertainty(bias=bias, obstacles=(obstacle,))
+        return Variances(bias=bias, obstacles=(obstacle,))
     noise = Noise(design, residual, assume)
     interval = fixed_design(elpd, noise)
-    return Uncertainty(noise.variance_of(loo), noise.variance_of(error), bias, interval)
+    return Variances(noise.variance_of(loo), noise.variance_of(error), bias, interval)
 
 
 def _mean_design(a: QrFit, b: QrFit | None, columns: Array) -> MeanDesign:

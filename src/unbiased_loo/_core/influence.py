@@ -1,0 +1,36 @@
+"""What each fold adds to the other folds' terms. It is all that the interval knows of a model."""
+
+from typing import NamedTuple, Protocol
+
+from unbiased_loo._core.arrays import Array, Indices
+
+
+class Order(NamedTuple):
+    """A reordering of a result: new place i takes the fold ``folds[i]``, or the row ``rows[i]``."""
+
+    folds: Indices
+    rows: Indices
+
+
+class Influence(Protocol):
+    """The matrix D, of shape (folds, folds), which is never formed.
+
+    Each fold is training data for all the others, so the terms are not independent::
+
+        D_ij = log p(y_i | y without i) - log p(y_i | y without i and j),      D_ii = 0
+    """
+
+    def multiply(self, x: Array) -> Array:
+        """D x, where x and the product have shape (folds, vectors)."""
+
+    def squared_errors(self) -> Array:
+        """For each fold, the part q of minus its term that is a square, and so skewed."""
+
+    def predictive_variances(self) -> Array:
+        """For each scored row, the variance v of its prediction from the other folds."""
+
+    def reordered(self, order: Order) -> "Influence":
+        """The same, with the folds and rows in another order."""
+
+    def compact(self) -> "Influence":
+        """A copy without the work arrays that the products have built up."""

@@ -1,0 +1,147 @@
+"""What each fold adds to the other folds' terms, in a Gaussian model.
+
+Let P be the precision of the data, e the residuals from the other folds' predictions, and s the
+scores of the hyperparameters. To first order,
+
+    D_ij = -e_i' P_ij e_j + s_i' s_j        for i ≠ j
+
+The first part acts through the coefficients, and the second through the hyperparameters.
+"""
+
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+from scipy import sparse
+
+from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.influence import Order
+from unbiased_loo._core.problem import as_gaussian
+from unbiased_loo._core.user_models import NormalMean
+from unbiased_loo._engines.gaussian.solvers.known import Conditioned, condition
+from unbiased_loo._engines.gaussian.solvers.qr import QrFit, fit
+
+
+@dataclass(frozen=True)
+class GaussianInfluence:
+    """The `Influence` of a Gaussian model. It is also what the unbiased variance is found from.
+
+    Attributes
+    ----------
+    y : (all rows,) array
+        The observations on their normal scale: first the scored ones, then any others.
+    model : NormalMean or Gaussian
+        Their model, with estimates in place of any unknown hyperparameters.
+    folds : Folds
+        The partition of the scored rows.
+    hyperparameter_scores : (folds, rank) array or None
+        s. Times its transpose, it is the covariance that the hyperparameters' posterior gives to
+        the terms log p(y_F | y without F, θ). None if they are all known.
+    ready_qr : QrFit or None
+        The model's decomposition, if it has been made already.
+    """
+
+    y: Array
+    model: NormalMean | Gaussian
+    folds: Folds
+    hyperparameter_scores: Array | None = None
+    ready_qr: QrFit | None = None
+
+    @cached_property
+    def gaussian(self) -> Gaussian:
+        """The model as a regression."""
+        return as_gaussian(self.model, len(self.y))
+
+    @cached_property
+    def qr(self) -> QrFit:
+        """The model's decomposition. It makes a sparse design dense."""
+        if self.ready_qr is not None:
+            return self.ready_qr
+        model = self.gaussian
+        if sparse.issparse(model.design):
+            model = replace(model, design=model.design.toarray())
+        return fit(self.y, model)
+
+    @property
+    def by_row(self) -> bool:
+        """Whether row i of the model is fold i, for all its rows."""
+        return self.folds.are_rows and self.folds.rows == len(self.y)
+
+    @cached_property
+    def _conditioned(self) -> Conditioned:
+        if not self.by_row:
+            return condition(self.y, self.gaussian, self.folds.padded(len(self.y)))
+        if sparse.issparse(self.gaussian.design):
+            return condition(self.y, self.gaussian)
+        return condition(self.y, self.gaussian, None, self.qr)
+
+    @cached_property
+    def _distances(self) -> Array:
+        """e_F' P_FF e_F for each fold F: its squared Mahalanobis distance from its prediction."""
+        residual = self._conditioned.residual
+        if self.by_row:
+            return residual**2 / self._conditioned.variance
+        # P_FF e_F is that fold's part of P (y - mean).
+        from_mean = self.y - self.gaussian.mean
+        gradient = self._conditioned.precision(from_mean[:, None])[:, 0]
+        return self.folds.sum(residual * gradient)
+
+    @cached_property
+    def _diagonal(self) -> Array:
+        """What the formula gives for i = j, which the products must leave out."""
+        if self.hyperparameter_scores is None:
+            return -self._distances
+        return np.sum(self.hyperparameter_scores**2, axis=1) - self._distances
+
+    def multiply(self, x: Array) -> Array:
+        """D x, where x and the product have shape (folds, vectors)."""
+        # Rows in no fold have a residual of zero, so whichever fold they index adds nothing.
+        residual = self._conditioned.residual[:, None]
+        x_by_row = x if self.by_row else x[self.folds.padded(len(self.y))]
+        by_row = residual * self._conditioned.precision(residual * x_by_row)
+        product = -self.folds.sum(by_row.T).T
+        product -= self._diagonal[:, None] * x
+
+        scores = self.hyperparameter_scores
+        if scores is not None:
+            product += scores @ (scores.T @ x)
+        return product
+
+    def squared_errors(self) -> Array:
+        """For each fold, the part of minus its term that is a square."""
+        return np.maximum(self._distances, 0) / 2
+
+    def predictive_variances(self) -> Array:
+        """For each scored row, the variance of its prediction from the other folds."""
+        return self._conditioned.variance[: self.folds.rows]
+
+    def reordered(self, order: Order) -> "GaussianInfluence":
+        """The same, with the folds and the scored rows in another order."""
+        rows = np.append(order.rows, np.arange(self.folds.rows, len(self.y)))
+        scores = self.hyperparameter_scores
+        return GaussianInfluence(
+            y=self.y[rows],
+            model=self.gaussian.take(rows),
+            folds=self.folds.reordered(order.folds, order.rows),
+            hyperparameter_scores=None if scores is None else scores[order.folds],
+        )
+
+    def compact(self) -> "GaussianInfluence":
+        """A copy without the decompositions, which are several times as large as the design."""
+        return replace(self, ready_qr=None)
+
+    def with_scored_rows(self, y: Array) -> "GaussianInfluence":
+        """The same model, with these values of the scored rows."""
+        return replace(self, y=np.append(y, self.y[len(y) :]), ready_qr=None)
+
+    def with_scores_of_one_scale(self) -> "GaussianInfluence":
+        """With the scores that one unknown scale would have, where the true ones were not kept.
+
+        A fold's score for log sigma is its squared distance minus its size, and the posterior
+        variance of log sigma is about 1 / 2n.
+        """
+        score = 2 * self.squared_errors() - self.folds.sizes
+        scores = score[:, None] / np.sqrt(2 * len(self.y))
+        return replace(self, hyperparameter_scores=scores)

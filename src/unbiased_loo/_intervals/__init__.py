@@ -1,0 +1,1 @@
+"""The interval for the true elpd, from the terms and an `Influence` alone."""
