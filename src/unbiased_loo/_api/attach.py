@@ -1,27 +1,19 @@
 """Store a model's settings beside its data."""
 
-from dataclasses import replace
-from typing import Any
-
-import numpy as np
-import xarray as xr
+import os
 
 from unbiased_loo import _arviz
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core import limits
 from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.gaussian import Gaussian
-from unbiased_loo._core.labels import storable
-from unbiased_loo._core.problem import Problem
-from unbiased_loo._core.user_models import LinearModel, NormalMean
-from unbiased_loo._readers.observations import is_container, open_if_path
-from unbiased_loo._readers.problem import is_graph, read, settings_by_row
-from unbiased_loo._readers.settings import NAMES, STANDARDISED_ATTR, with_settings
-
-COLUMN_DIMS = ("X_column", "X_column_bis")
+from unbiased_loo._core.problem import Container, Problem
+from unbiased_loo._readers.observations import UserData, is_container, open_if_path
+from unbiased_loo._readers.problem import is_graph, read
+from unbiased_loo._storage.attachment import in_arviz_container, with_model
 
 
-def attach(data: Any, model: Any) -> Any:
+def attach(data: UserData, model: object) -> Container:
     """Copy the data, with the model's settings stored beside them.
 
     `loo`, `check_psis`, `compare` and the command then need no model, also after the copy has
@@ -50,78 +42,40 @@ def attach(data: Any, model: Any) -> Any:
     """
     if model is None:
         raise TypeError("attach needs a model to store, such as ul.NormalMean(...), got None.")
-    opened = open_if_path(data)
-    problem = _first_that_fits(opened, model)
-    if isinstance(problem.model, ConditionalGaussian):
-        raise ValueError(
-            f"Only known scales can be stored, but got {problem.description}. Pass this model to "
-            "each call instead, as in ul.loo(data, model)."
-        )
-    if not problem.is_plain:
-        raise ValueError(
-            f"Only a Normal likelihood with no other observed variable can be stored, but got "
-            f"{problem.description}. Pass this model to each call instead: ul.loo(data, model)."
-        )
-    if isinstance(problem.model, Gaussian):
-        limits.limit_design(*problem.model.design.shape)  # it is stored as a dense one
+    if isinstance(data, str | os.PathLike):
+        data = open_if_path(data)
+        if is_container(data):
+            data = in_arviz_container(data)
+    problem = _read_any_variable(data, model)
+    _require_storable(problem)
     warn_of_mismatch(problem)
-    container = problem.container
-    if container is None:
-        container = _arviz.container_of(
-            {"observed_data": storable(problem.observations.to_dataset())}
-        )
-    elif opened is not data:
-        groups = {name: node.to_dataset() for name, node in container.children.items()}
-        container = _arviz.container_of(groups)
-        container.attrs = opened.attrs
-    observed = _arviz.group(container, "observed_data")
-    if observed is None:  # they came from the model, which later calls will not have
-        observed = storable(problem.observations.to_dataset())
-        container = _arviz.with_group(container, "observed_data", observed)
-    if problem.present is not None:  # the fit has the observed rows under a dim of their own
-        problem = replace(problem, observations=observed[problem.observations.name])
-    return with_settings(container, _settings(model, problem, observed))
+    return with_model(problem, model)
 
 
-def _first_that_fits(data: Any, model: Any) -> Problem:
+def _read_any_variable(data: UserData, model: object) -> Problem:
     """The settings name no variable, so any observed one with the right rows will do."""
-    if is_graph(model):
-        return read(data, model, None)
-    names = list(_arviz.group(data, "observed_data") or ()) if is_container(data) else []
+    observed = _arviz.group(data, "observed_data") if is_container(data) else None
+    if observed is None or is_graph(model):
+        return read(data, model, var_name=None)
     errors = []
-    for name in names or [None]:
+    for name in observed:
         try:
-            return read(data, model, None if name is None else str(name))
+            return read(data, model, var_name=str(name))
         except ValueError as error:
             errors.append(error)
     raise errors[0]
 
 
-def _settings(model: Any, problem: Problem, observed: xr.Dataset) -> dict[str, xr.DataArray]:
-    if isinstance(model, NormalMean):
-        return {name: xr.DataArray(value) for name, value in vars(model).items()}
-    observations, attrs = problem.observations, {}
-    if not isinstance(model, LinearModel):
-        assert isinstance(problem.model, Gaussian)
-        graph, attrs = problem.model, {STANDARDISED_ATTR: 1}
-        model = LinearModel(graph.design, sigma=graph.sigma, prior_sd=graph.root, offset=graph.mean)
-
-    labels = model.X.indexes.get(model.X.dims[-1]) if isinstance(model.X, xr.DataArray) else None
-    rows = settings_by_row(model, observations, problem.default_labels)
-    # The rows take the observations' dims and labels, unless a dim has the name of a setting.
-    own = {dim: f"{dim}_" if dim in (*NAMES, *COLUMN_DIMS) else dim for dim in observations.dims}
-    kept = [dim for dim in own if own[dim] == dim and dim in observed.indexes]
-    stored = xr.Dataset(
-        coords={dim: observed.indexes[dim].to_flat_index().to_numpy() for dim in kept}
-    )
-    for name in NAMES:
-        value = rows.get(name, getattr(model, name))
-        if name in rows:
-            dims = (*own.values(), "X_column")[: observations.ndim + value.ndim - 1]
-            stored[name] = dims, value.reshape(observations.shape + value.shape[1:])
-        elif value is not None:
-            stored[name] = COLUMN_DIMS[: np.ndim(value)], value
-    stored["X"].attrs = attrs
-    if labels is not None:
-        stored.coords.update({dim: list(map(str, labels)) for dim in COLUMN_DIMS})
-    return {name: stored[name] for name in NAMES if name in stored}
+def _require_storable(problem: Problem) -> None:
+    advice = "Pass this model to each call instead, as in ul.loo(data, model)."
+    if isinstance(problem.model, ConditionalGaussian):
+        raise ValueError(
+            f"Only known scales can be stored, but got {problem.description}. {advice}"
+        )
+    if not problem.is_plain:
+        raise ValueError(
+            "Only a Normal likelihood with no other observed variable can be stored, but got "
+            f"{problem.description}. {advice}"
+        )
+    if isinstance(problem.model, Gaussian):
+        limits.limit_design(*problem.model.design.shape)  # It is stored as a dense array.

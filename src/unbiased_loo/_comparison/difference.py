@@ -11,8 +11,8 @@ from unbiased_loo._comparison.responses import are_equal, have_same_jacobian, ja
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.estimate import Estimate
 from unbiased_loo._core.feedback import warn
-from unbiased_loo._core.labels import numbers_by_row
 from unbiased_loo._core.obstacles import Obstacle
+from unbiased_loo._core.rows import numbers_by_row
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.influence import GaussianInfluence

@@ -1,4 +1,9 @@
-"""The two model classes: immutable settings, checked when they are made."""
+"""The two model classes that users make: immutable settings, checked when they are made.
+
+A model keeps its own read-only copy of each array, and a single number as a float. The priors are
+put in the order of X's columns at once. The rows keep their labels, since the observations that
+they must be matched to come later.
+"""
 
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
@@ -6,27 +11,20 @@ from typing import Any
 import numpy as np
 import pandas as pd
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from unbiased_loo._core import checks, limits
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.labels import labelled, reorder
 
+# A number or an array in any form, or for sigma a frozen scipy.stats distribution. Once a model is
+# made, it is a float, an ndarray, a DataArray or that distribution.
+Setting = Any
 
-def is_distribution(value: Any) -> bool:
-    """Whether the value is a frozen ``scipy.stats`` distribution."""
-    return hasattr(value, "dist") and hasattr(value, "kwds")
-
-
-def describe(value: Any) -> str:
-    """A setting, in a few characters."""
-    if is_distribution(value):
-        named = [f"{key}={describe(item)}" for key, item in value.kwds.items()]
-        return f"{value.dist.name}({', '.join([*map(describe, value.args), *named])})"
-    if np.ndim(value) == 0:
-        return f"{float(value):.10g}"
-    if np.ndim(value) == 1 and len(value) <= 4:
-        return f"[{', '.join(map(describe, value))}]"
-    return f"<{' × '.join(map(str, np.shape(value)))} array>"
+MAX_LISTED = 4  # elements of a vector in a model's repr
+SUPPORT_ROUNDING = 1e-12  # of a bound of a prior, relative to the prior's median
+SYMMETRY_ROUNDING = 1e-7  # of a correlation that was computed in float32
+EIGENVALUE_ROUNDING = 1e-12  # of a correlation matrix, for each of its rows
 
 
 @dataclass(frozen=True, kw_only=True, repr=False)
@@ -51,12 +49,17 @@ class NormalMean:
     NormalMean(sigma=1.2, prior_sd=2, prior_mean=0)
     """
 
-    sigma: Any
-    prior_sd: float
-    prior_mean: float = 0.0
+    sigma: Setting
+    prior_sd: Setting
+    prior_mean: Setting = 0.0
 
     def __post_init__(self) -> None:
-        for name, value in _common_settings(self).items():
+        settings = {
+            "sigma": _noise(self.sigma),
+            "prior_mean": checks.finite(self.prior_mean, "prior_mean"),
+            "prior_sd": checks.scale(self.prior_sd, "prior_sd", flat=True),
+        }
+        for name, value in settings.items():
             if np.size(value) != 1:
                 raise ValueError(
                     f"{name} must be one number, got shape {np.shape(value)}. For a value per row "
@@ -98,13 +101,13 @@ class LinearModel:
     LinearModel(X=<3 × 2 array>, sigma=2, prior_sd=[10, 1], prior_mean=0, offset=0)
     """
 
-    X: Any
+    X: Setting
     _: KW_ONLY
-    sigma: Any
-    prior_sd: Any = None
-    prior_cov: Any = None
-    prior_mean: Any = 0.0
-    offset: Any = 0.0
+    sigma: Setting
+    prior_sd: Setting = None
+    prior_cov: Setting = None
+    prior_mean: Setting = 0.0
+    offset: Setting = 0.0
 
     def __post_init__(self) -> None:
         if (self.prior_sd is None) == (self.prior_cov is None):
@@ -112,30 +115,26 @@ class LinearModel:
                 "Give exactly one of prior_sd and prior_cov. For a flat prior, use prior_sd=np.inf."
             )
         design = _design(self.X)
-        columns = design.indexes.get(design.dims[-1])
-        values = _common_settings(self) | {"offset": checks.finite(self.offset, "offset")}
-        if self.prior_cov is not None:
-            values["prior_cov"] = _covariance(self.prior_cov, design.shape[-1])
-        for name in values.keys() & {"prior_sd", "prior_mean", "prior_cov"}:
-            given = labelled(getattr(self, name), values[name])
-            values[name] = _by_column(given, name, columns, design.shape[-1])
+        by_row = {"sigma": _noise(self.sigma), "offset": checks.finite(self.offset, "offset")}
+        by_column = {"prior_mean": checks.finite(self.prior_mean, "prior_mean")}
+        if self.prior_cov is None:
+            by_column["prior_sd"] = checks.scale(self.prior_sd, "prior_sd", flat=True)
+        else:
+            by_column["prior_cov"] = _covariance(self.prior_cov, design.shape[-1])
 
-        for name, value in values.items():
-            value = _frozen(value)
-            if name in ("sigma", "offset") and np.ndim(value):
-                value = _as_given(
-                    getattr(self, name), _by_row(labelled(getattr(self, name), value), name, design)
-                )
-            object.__setattr__(self, name, value)
-        object.__setattr__(self, "X", _as_given(self.X, design))
+        for name, values in by_column.items():
+            object.__setattr__(self, name, _per_column(getattr(self, name), values, name, design))
+        for name, values in by_row.items():
+            object.__setattr__(self, name, _per_row(getattr(self, name), values, name, design))
+        object.__setattr__(self, "X", _read_only(design, given=self.X))
 
     def __repr__(self) -> str:
         prior = "prior_sd" if self.prior_cov is None else "prior_cov"
         return _signature(self, "X", "sigma", prior, "prior_mean", "offset")
 
 
-def known_normal_mean(model: Any, caller: str) -> NormalMean:
-    """The model, if it is the paper's."""
+def known_normal_mean(model: object, caller: str) -> NormalMean:
+    """The model, if it is the paper's: a NormalMean with a known sigma."""
     if not isinstance(model, NormalMean):
         raise TypeError(f"{caller} needs a ul.NormalMean as its model, got {type(model).__name__}.")
     if is_distribution(model.sigma):
@@ -143,23 +142,138 @@ def known_normal_mean(model: Any, caller: str) -> NormalMean:
     return model
 
 
+def is_distribution(value: Setting) -> bool:
+    """Whether the value is a frozen ``scipy.stats`` distribution."""
+    return hasattr(value, "dist") and hasattr(value, "kwds")
+
+
+def describe(value: Setting) -> str:
+    """A setting, in a few characters."""
+    if is_distribution(value):
+        arguments = [describe(item) for item in value.args]
+        arguments += [f"{key}={describe(item)}" for key, item in value.kwds.items()]
+        return f"{value.dist.name}({', '.join(arguments)})"
+    if np.ndim(value) == 0:
+        return f"{float(value):.10g}"
+    if np.ndim(value) == 1 and len(value) <= MAX_LISTED:
+        return f"[{', '.join(map(describe, value))}]"
+    return f"<{' × '.join(map(str, np.shape(value)))} array>"
+
+
 def _signature(model: NormalMean | LinearModel, *names: str) -> str:
     settings = ", ".join(f"{name}={describe(getattr(model, name))}" for name in names)
     return f"{type(model).__name__}({settings})"
 
 
-def _common_settings(model: NormalMean | LinearModel) -> dict[str, Any]:
-    values = {
-        "sigma": _noise(model.sigma),
-        "prior_mean": checks.finite(model.prior_mean, "prior_mean"),
-    }
-    if getattr(model, "prior_cov", None) is None:
-        values["prior_sd"] = checks.scale(model.prior_sd, "prior_sd", flat=True)
-    return values
+def _noise(sigma: Setting) -> Setting:
+    """Known sds as an array, or the prior of an unknown one."""
+    if is_distribution(sigma):
+        if not _is_prior_of_a_scale(sigma):
+            raise ValueError(
+                "The prior of sigma must be one continuous distribution on positive values, such "
+                f"as stats.halfnorm(scale=10), got {describe(sigma)}."
+            )
+        return sigma
+    is_unfrozen = hasattr(sigma, "logpdf")
+    is_pymc_variable = hasattr(sigma, "owner")
+    if is_unfrozen or is_pymc_variable:
+        raise TypeError(
+            "sigma must be a number or a frozen scipy.stats distribution, such as "
+            f"stats.halfnorm(scale=10), got {type(sigma).__name__}."
+        )
+    return checks.scale(sigma, "sigma")
 
 
-def _frozen(value: Any) -> Any:
-    """A float for a single number, else a read-only copy."""
+def _is_prior_of_a_scale(prior: Setting) -> bool:
+    """Whether a frozen distribution is continuous, and of one positive number."""
+    lowest, _ = prior.support()
+    if not hasattr(prior, "logpdf") or np.ndim(lowest) > 0:
+        return False
+    # SciPy computes a bound as loc + a * scale, which can round to just below zero.
+    return bool(lowest >= 0 or lowest >= -SUPPORT_ROUNDING * prior.median())
+
+
+def _design(X: ArrayLike) -> xr.DataArray:
+    """A labelled copy of X, whose last dim is its columns."""
+    limits.limit_shape(X, "X")  # An array is refused before it is converted, and a list after.
+    values = checks.finite(X, "X")
+    if values.ndim == 0:
+        raise ValueError(f"X must have a row per observation, got the single number {values}.")
+    limits.limit_shape(values, "X")
+    design = labelled(X, values.copy())
+    if design.ndim == 1:
+        return design.expand_dims("X_column", axis=1)
+    return design
+
+
+def _covariance(value: ArrayLike, columns: int) -> Array:
+    """A checked prior_cov, of shape (columns, columns)."""
+    limits.limit_cells(columns, columns, "prior_cov")
+    cov = checks.finite(value, "prior_cov")
+    if cov.size == 1:
+        cov = cov.reshape(1, 1)
+    if cov.shape != (columns, columns):
+        raise ValueError(
+            f"prior_cov must be {columns} × {columns}, as X has {columns} column(s), got shape "
+            f"{np.shape(value)}. For independent priors, use prior_sd."
+        )
+    flaw = _why_no_covariance(cov)
+    if flaw is not None:
+        raise ValueError(f"prior_cov must be a covariance matrix, but {flaw}. Check its entries.")
+    return cov
+
+
+def _why_no_covariance(matrix: Array) -> str | None:
+    variances = np.diag(matrix)
+    if not (variances > 0).all():
+        return "a variance is not positive"
+    sd = np.sqrt(variances)
+    correlation = matrix / sd / sd[:, None]
+    if not np.allclose(correlation, correlation.T, rtol=0, atol=SYMMETRY_ROUNDING):
+        return "it is not symmetric"
+    if np.linalg.eigvalsh(correlation)[0] < -EIGENVALUE_ROUNDING * len(matrix):
+        return "it has a negative eigenvalue"
+    return None
+
+
+def _per_column(given: Setting, values: Array, name: str, design: xr.DataArray) -> Setting:
+    """The checked values of a part of the prior, in the order of the design's columns."""
+    if values.size == 1:
+        return _frozen(values)
+    columns = design.shape[-1]
+    if name != "prior_cov" and values.shape != (columns,):
+        raise ValueError(
+            f"{name} must be one number or one per column of X ({columns}), got shape "
+            f"{values.shape}."
+        )
+    array = labelled(given, values)
+    column_labels = design.indexes.get(design.dims[-1])
+    for dim in array.dims:
+        order = reorder(array.indexes.get(dim), column_labels, name, "X's columns")
+        array = array.isel({dim: order})
+    return _frozen(array.values)
+
+
+def _per_row(given: Setting, values: Setting, name: str, design: xr.DataArray) -> Setting:
+    """The checked values of sigma or offset. A vector is put in the order of the design's rows."""
+    if np.size(values) == 1:
+        return _frozen(values)
+    array = labelled(given, values.copy())
+    rows = design.size // design.shape[-1]
+    row_dims = design.dims[:-1]
+    spans_some_dims = set(array.dims) < set(row_dims)
+    if array.size != rows and not spans_some_dims:
+        raise ValueError(
+            f"{name} must be one number or one per row of X ({rows}), got shape {array.shape}."
+        )
+    if array.ndim == 1 and len(row_dims) == 1:
+        labels = array.indexes.get(array.dims[0])
+        array = array[reorder(labels, design.indexes.get(row_dims[0]), name, "X")]
+    return _read_only(array, given=given)
+
+
+def _frozen(value: Setting) -> Setting:
+    """A float for a single number, and a read-only copy of an array."""
     if is_distribution(value):
         return value
     if value.size == 1:
@@ -169,89 +283,9 @@ def _frozen(value: Any) -> Any:
     return value
 
 
-def _noise(sigma: Any) -> Any:
-    if not is_distribution(sigma):
-        if hasattr(sigma, "logpdf") or hasattr(sigma, "owner"):
-            raise TypeError(
-                "sigma must be a number or a frozen scipy.stats distribution, such as "
-                f"stats.halfnorm(scale=10), got {type(sigma).__name__}."
-            )
-        return checks.scale(sigma, "sigma")
-    low = sigma.support()[0]
-    if not hasattr(sigma, "logpdf") or np.ndim(low) or not _starts_at_zero_or_above(sigma):
-        raise ValueError(
-            "The prior of sigma must be one continuous distribution on positive values, such as "
-            f"stats.halfnorm(scale=10), got {describe(sigma)}."
-        )
-    return sigma
-
-
-def _starts_at_zero_or_above(prior: Any) -> bool:
-    """SciPy computes a bound as loc + a * scale, which can round to just below zero."""
-    low = prior.support()[0]
-    return bool(low >= 0 or low >= -1e-12 * prior.median())
-
-
-def _design(X: Any) -> xr.DataArray:
-    limits.limit_shape(X, "X")
-    values = checks.finite(X, "X")
-    if values.ndim == 0:
-        raise ValueError(f"X must have a row per observation, got the single number {X}.")
-    limits.limit_shape(values, "X")
-    design = labelled(X, values.copy())
-    return design if design.ndim > 1 else design.expand_dims("X_column", axis=1)
-
-
-def _as_given(given: Any, array: xr.DataArray) -> Any:
-    """The array, read-only, with labels only if it came with some."""
+def _read_only(array: xr.DataArray, given: Setting) -> xr.DataArray | Array:
+    """The array, made read-only. It keeps labels only if it was given with some."""
     array.values.flags.writeable = False
-    return array if isinstance(given, xr.DataArray | pd.Series | pd.DataFrame) else array.values
-
-
-def _by_row(value: xr.DataArray, name: str, design: xr.DataArray) -> xr.DataArray:
-    rows = design.size // design.shape[-1]
-    spans_some_dims = design.ndim > 2 and set(value.dims) < set(design.dims[:-1])
-    if value.size != rows and not spans_some_dims:
-        raise ValueError(
-            f"{name} must be one number or one per row of X ({rows}), got shape {value.shape}."
-        )
-    if value.ndim > 1 or design.ndim > 2:
-        return value
-    own, target = value.indexes.get(value.dims[0]), design.indexes.get(design.dims[0])
-    return value[reorder(own, target, name, "X")]
-
-
-def _by_column(value: xr.DataArray, name: str, columns: pd.Index | None, size: int) -> Array:
-    if name != "prior_cov" and value.size != 1 and value.shape != (size,):
-        raise ValueError(
-            f"{name} must be one number or one per column of X ({size}), got shape {value.shape}."
-        )
-    if value.size == 1:
-        return value.values
-    orders = {
-        dim: reorder(value.indexes.get(dim), columns, name, "X's columns") for dim in value.dims
-    }
-    return value.isel(orders).values
-
-
-def _covariance(value: Any, size: int) -> Array:
-    limits.limit_cells(size, size, "prior_cov")
-    cov = checks.finite(value, "prior_cov")
-    if cov.shape != (size, size) and not cov.size == size == 1:
-        raise ValueError(
-            f"prior_cov must be {size} × {size}, as X has {size} column(s), got shape {cov.shape}. "
-            "For independent priors, use prior_sd."
-        )
-    cov = cov.reshape(size, size)
-    if not (np.diag(cov) > 0).all():
-        flaw = "a variance is not positive"
-    else:
-        sd = np.sqrt(np.diag(cov))
-        correlation = cov / sd / sd[:, None]
-        if not np.allclose(correlation, correlation.T, rtol=0, atol=1e-7):
-            flaw = "it is not symmetric"
-        elif np.linalg.eigvalsh(correlation)[0] < -1e-12 * size:
-            flaw = "it has a negative eigenvalue"
-        else:
-            return cov
-    raise ValueError(f"prior_cov must be a covariance matrix, but {flaw}. Check its entries.")
+    if isinstance(given, xr.DataArray | pd.Series | pd.DataFrame):
+        return array
+    return array.values

@@ -1,67 +1,129 @@
-"""A fit's log-likelihood draws, and whether their errors are more than Monte Carlo error."""
+"""Read a fit's draws, and test whether their means are off by more than Monte Carlo error.
+
+Every such test in the package takes its limit from `chance_limit`, so they share one error rate.
+"""
 
 import numpy as np
 import xarray as xr
 from scipy import special
 
 from unbiased_loo import _arviz
-from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.arrays import Array, Mask
 from unbiased_loo._core.labels import row_order
-from unbiased_loo._core.problem import Problem
+from unbiased_loo._core.problem import Container, Problem
 
-FALSE_ALARMS = 1e-4  # the share of right fits that a test would reject, were errors normal
 SAMPLE_DIMS = ("chain", "draw")
-ADD_ONE = (
+
+FALSE_ALARMS = 1e-4  # the share of right fits that a test would reject, were its errors normal
+# A Monte Carlo error is itself estimated, and from skewed draws. So an error is held against a t
+# distribution with few degrees of freedom. tests/benchmarks/psis_verdicts.py counts the alarms.
+DRAWS_PER_DOF = 20
+MIN_DOF = 3
+ROUNDING = 1e-5  # an error in a log density that float32 draws can cause
+
+HOW_TO_ADD = (
     "Add a pointwise one with pm.compute_log_likelihood(idata, model=model), or in Bambi with "
     "model.compute_log_likelihood(idata)."
 )
 
 
+def with_sample_dims(group: xr.Dataset) -> xr.Dataset:
+    """The group with the dims chain and draw put back, where selecting or stacking took them away.
+
+    ``sel(chain=0)`` leaves one chain, and so does ``az.extract``. A group that has no trace of
+    draws, such as one of posterior means, is left as it is.
+    """
+    if "draw" not in group.dims:
+        if "draw" not in group.coords:
+            return group
+        if group["draw"].ndim == 0:
+            group = group.expand_dims("draw")
+        else:
+            stacked = group["draw"].dims[0]
+            labels = group.get_index(stacked).to_flat_index().to_numpy()
+            group = group.drop_vars([stacked, *SAMPLE_DIMS], errors="ignore")
+            group = group.rename_dims({stacked: "draw"}).assign_coords(draw=labels)
+    if "chain" not in group.dims:
+        group = group.expand_dims("chain")
+    return group
+
+
+def sampled_group(container: Container, name: str) -> xr.Dataset | None:
+    """A fit's group with the dims chain and draw, or None if it is absent or has no draws."""
+    group = _arviz.group(container, name)
+    if group is None:
+        return None
+    group = with_sample_dims(group)
+    return group if has_draws(group) else None
+
+
+def has_draws(data: xr.Dataset | xr.DataArray | xr.Variable) -> bool:
+    """Whether the data have the dims chain and draw."""
+    return all(dim in data.dims for dim in SAMPLE_DIMS)
+
+
 def log_likelihood(problem: Problem) -> xr.DataArray:
     """The fit's pointwise log-likelihood, with the chain and the draw first."""
-    group, name = _arviz.group(problem.container, "log_likelihood"), problem.observations.name
+    group = _arviz.group(problem.container, "log_likelihood")
     if group is None:
-        raise ValueError(f"Expected a fit with a log_likelihood group, but found none. {ADD_ONE}")
-    if name not in group and len(group) > 1:
-        raise ValueError(f"log_likelihood has {list(group)} but no {name!r}. {ADD_ONE}")
-    array = group[name if name in group else next(iter(group))]
-    if not set(SAMPLE_DIMS) <= set(array.dims):
+        raise ValueError(
+            f"Expected a fit with a log_likelihood group, but found none. {HOW_TO_ADD}"
+        )
+    name = problem.observations.name
+    if name not in group:
+        if len(group) > 1:
+            raise ValueError(f"log_likelihood has {list(group)} but no {name!r}. {HOW_TO_ADD}")
+        name = next(iter(group))  # Stan's is called log_lik, whatever the observations are called.
+
+    array = with_sample_dims(group)[name]
+    if not has_draws(array):
         raise ValueError(f"log_likelihood must have the dims chain and draw, got {array.dims}.")
     array = array.transpose(*SAMPLE_DIMS, ...)
-    if array[0, 0].size != problem.units.size:
+    terms = array[0, 0].size
+    if terms != problem.units.size:
         raise ValueError(
             f"Expected a log-likelihood term for each of the {problem.units.size} observations, "
-            f"got {array[0, 0].size}: it is a joint one, or of other data. A single MvNormal "
-            f"vector gives a joint one, which PSIS cannot split; ul.loo can. {ADD_ONE}"
+            f"got {terms}: it is a joint one, or of other data. A single MvNormal vector gives a "
+            f"joint one, which PSIS cannot split; ul.loo can. {HOW_TO_ADD}"
         )
     return array
 
 
 def in_order(array: xr.DataArray, problem: Problem) -> Array:
-    """The values as (chain, draw, observation), in the order of ``problem.units``."""
-    first = array.isel(chain=0, draw=0, drop=True)
-    order = row_order(first, problem.units, "log_likelihood", refuse_ambiguous=False)
-    values = array.values.reshape(*array.shape[:2], -1)[..., order].astype(float, copy=False)
+    """A log-likelihood as (chain, draw, observation), in the order of ``problem.units``."""
+    one_draw = array.isel(chain=0, draw=0, drop=True)
+    order = row_order(one_draw, problem.units, "log_likelihood", refuse_ambiguous=False)
+    chains, draws = array.shape[:2]
+    values = array.values.reshape(chains, draws, -1)[..., order].astype(float, copy=False)
     if not np.isfinite(values).all():
         raise ValueError("log_likelihood must be finite, but holds NaN or inf. Check the fit.")
     return values
 
 
-def beyond_chance(error: Array, mcse: Array, effective_draws: Array) -> np.ndarray:
-    """Which errors are too large for Monte Carlo error, allowing for how many are tested."""
-    # The mcse is itself estimated, from skewed draws, which a t distribution allows for.
-    dof = np.maximum(np.nan_to_num(effective_draws) / 20, 3)
-    limit = -special.stdtrit(dof, FALSE_ALARMS / (2 * error.size))
-    return np.abs(error) > limit * mcse + 1e-5
+def chance_limit(tests: int, dof: Array | float) -> Array:
+    """How many standard errors each of several estimates may be off, by Bonferroni's bound.
 
-
-def log_likelihood_mismatch(
-    draws: Array, expected: Array, allowed: Array | float = 0.0
-) -> np.ndarray:
-    """Where the mean of the draws is not the expected one, which may be off by ``allowed``.
-
-    A plain mean has no importance weights, so this holds up where PSIS fails.
+    If each error over its standard error has a t distribution with these degrees of freedom, the
+    chance that any of them passes the limit is at most `FALSE_ALARMS`.
     """
-    error = np.maximum(np.abs(draws.mean(axis=(0, 1)) - expected) - allowed, 0)
+    one_tail = FALSE_ALARMS / (2 * tests)
+    return -special.stdtrit(dof, one_tail)
+
+
+def beyond_chance(error: Array, mcse: Array, effective_draws: Array) -> Mask:
+    """Which errors are too large for their Monte Carlo errors. All three have one shape."""
+    dof = np.maximum(np.nan_to_num(effective_draws) / DRAWS_PER_DOF, MIN_DOF)
+    return np.abs(error) > chance_limit(error.size, dof) * mcse + ROUNDING
+
+
+def log_likelihood_mismatch(draws: Array, expected: Array, allowed: Array | float = 0.0) -> Mask:
+    """Where the mean of (chain, draw, fold) draws is not the expected one, of shape (fold,).
+
+    The expected mean may itself be off by ``allowed``. A plain mean has no importance weights, so
+    this test holds up where PSIS fails.
+    """
+    error = np.abs(draws.mean(axis=(0, 1)) - expected)
+    unexplained = np.maximum(error - allowed, 0)
     mcse = _arviz.mcse_of_mean(draws)
-    return beyond_chance(error, mcse, draws.var(axis=(0, 1)) / mcse**2)
+    effective_draws = draws.var(axis=(0, 1)) / mcse**2
+    return beyond_chance(unexplained, mcse, effective_draws)

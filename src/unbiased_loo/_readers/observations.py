@@ -1,7 +1,7 @@
-"""Find the observations in whatever holds them."""
+"""Find the observations in whatever holds them: a file, a fit, a table or an array."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Hashable, Mapping, Sequence
 from typing import Any
 
 import pandas as pd
@@ -12,22 +12,34 @@ from unbiased_loo._core import checks
 from unbiased_loo._core.feedback import listing, require
 from unbiased_loo._core.labels import labelled
 
+# The first argument of `loo`, before it is known which of its many forms it has.
+UserData = Any
 
-def open_if_path(data: Any) -> Any:
+ZARR_MARKERS = ("zarr.json", ".zgroup")  # the file at the root of a store, in zarr 3 and zarr 2
+MAX_NAMES_SHOWN = 20
+
+
+def open_if_path(data: UserData) -> UserData:
     """The data, read into a DataTree if they are a path."""
     if not isinstance(data, str | os.PathLike):
         return data
     path = os.path.expanduser(data)
-    if any(os.path.isfile(os.path.join(path, name)) for name in ("zarr.json", ".zgroup")):
-        require("zarr", "zarr")
-        # Consolidated metadata may be absent, or older than a group that was added.
-        with xr.open_datatree(path, engine="zarr", consolidated=False) as tree:
-            return tree.load()
-    if not os.path.isfile(path):
-        found = "is a folder with no zarr group" if os.path.isdir(path) else "does not exist"
-        raise ValueError(
-            f"Expected the path of a netCDF file or a zarr store, but {path!r} {found}."
-        )
+    if any(os.path.isfile(os.path.join(path, marker)) for marker in ZARR_MARKERS):
+        return _open_zarr(path)
+    if os.path.isfile(path):
+        return _open_netcdf(path)
+    flaw = "is a folder with no zarr group" if os.path.isdir(path) else "does not exist"
+    raise ValueError(f"Expected the path of a netCDF file or a zarr store, but {path!r} {flaw}.")
+
+
+def _open_zarr(path: str) -> xr.DataTree:
+    require("zarr", "zarr")
+    # Consolidated metadata may be absent, or older than a group that was added.
+    with xr.open_datatree(path, engine="zarr", consolidated=False) as tree:
+        return tree.load()
+
+
+def _open_netcdf(path: str) -> xr.DataTree:
     try:
         with xr.open_datatree(path, engine="h5netcdf") as tree:
             return tree.load()
@@ -37,34 +49,50 @@ def open_if_path(data: Any) -> Any:
         ) from error
 
 
-def is_container(data: Any) -> bool:
+def is_container(data: object) -> bool:
     """Whether the data are an InferenceData or a DataTree with groups."""
-    is_leaf = isinstance(data, xr.DataTree) and data.has_data and not data.children
-    return isinstance(data, _arviz.CONTAINERS) and not is_leaf
+    is_one_group = isinstance(data, xr.DataTree) and data.has_data and not data.children
+    return isinstance(data, _arviz.CONTAINERS) and not is_one_group
 
 
-def is_saved_result(data: Any) -> bool:
+def is_saved_result(data: object) -> bool:
     """Whether the data are what a result's ``to_dataset`` gives, in any format."""
     return isinstance(data, xr.Dataset) and {"elpd", "var_naive"} <= set(data)
 
 
-def choose(names: list[Any], var_name: Any, where: str) -> Any:
-    """The name of the variable to use."""
+def choose_variable(names: Sequence[Hashable], var_name: str | None, holder: str) -> Hashable:
+    """The one of these variables that ``var_name`` means. Messages say that ``holder`` has them."""
     if var_name is None and len(names) == 1:
         return names[0]
-    if var_name not in names and f"{var_name}_observed" in names:  # PyMC imputes the rest
+    if var_name in names:
+        return var_name
+    if f"{var_name}_observed" in names:  # PyMC renames a variable that has missing values.
         return f"{var_name}_observed"
-    if var_name not in names:
-        problem = "has several variables" if var_name is None else f"has no {var_name!r}"
-        raise ValueError(f"{where} {problem}. Pass one of {listing(names, 20)} as var_name.")
-    return var_name
+    flaw = "has several variables" if var_name is None else f"has no {var_name!r}"
+    raise ValueError(f"{holder} {flaw}. Pass one of {listing(names, MAX_NAMES_SHOWN)} as var_name.")
 
 
-def read_observations(data: Any, var_name: str | None) -> xr.DataArray:
+def read_observations(data: UserData, var_name: str | None) -> xr.DataArray:
     """The observations in float64, named and labelled. They may share the user's memory."""
-    where = "The data"
+    variable = _observed_variable(data, var_name)
+    name = getattr(variable, "name", None)
+    if not isinstance(name, str):
+        name = var_name or "y"
+    values = checks.finite(variable, f"The observed {name!r}")
+    if values.size < 2:
+        raise ValueError("Leave-one-out needs at least 2 observations, got 1.")
+    observations = labelled(variable, values, name)
+    # A Dataset cannot hold a variable that has the name of its own dim.
+    observations.name = f"{name}_" if name in observations.dims else name
+    return observations
+
+
+def _observed_variable(data: UserData, var_name: str | None) -> UserData:
+    """The array that holds the observations, out of anything that holds several arrays."""
+    holder = "The data"
     if is_container(data):
-        data, where = _arviz.group(data, "observed_data"), "observed_data"
+        holder = "observed_data"
+        data = _arviz.group(data, "observed_data")
         if data is None:
             raise ValueError(
                 "Expected an observed_data group, but the data have none. Pass the observations "
@@ -78,13 +106,20 @@ def read_observations(data: Any, var_name: str | None) -> xr.DataArray:
             "ul.difference, or read its fields with xarray."
         )
     if isinstance(data, Mapping | pd.DataFrame):
-        data = data[choose(list(data), var_name, where)]
+        return data[choose_variable(list(data), var_name, holder)]
+    return data
 
-    name = getattr(data, "name", None)
-    name = name if isinstance(name, str) else var_name or "y"
-    values = checks.finite(data, f"The observed {name!r}")
-    if values.size < 2:
-        raise ValueError("Leave-one-out needs at least 2 observations, got 1.")
-    observations = labelled(data, values, name)
-    observations.name = f"{name}_" if name in observations.dims else name
-    return observations
+
+def named_columns(data: object) -> dict[Hashable, pd.Series]:
+    """The named levels of a Series' or a DataFrame's index, and a DataFrame's columns."""
+    if not isinstance(data, pd.Series | pd.DataFrame):
+        return {}
+    named = {
+        name: pd.Series(data.index.get_level_values(level), index=data.index)
+        for level, name in enumerate(data.index.names)
+        if name is not None
+    }
+    if isinstance(data, pd.DataFrame):
+        is_repeated = data.columns.duplicated(keep=False)
+        named.update(data.loc[:, ~is_repeated].items())
+    return named

@@ -1,117 +1,127 @@
-"""A model's settings, stored with its data. docs/formats.md states both formats."""
+"""Read the settings of a model with known scales from the fit that holds them.
 
-from typing import Any
+They are variables with the names in `SETTINGS`. Format 1 has them in ``constant_data``, where PyMC
+also puts each ``pm.Data``. Format 2 has them in a group of their own. docs/formats.md states both,
+and `_storage.attachment` writes them.
+"""
+
+from collections.abc import Mapping
 
 import numpy as np
 import xarray as xr
+from numpy.typing import ArrayLike
 
 from unbiased_loo import _arviz
 from unbiased_loo._core.feedback import listing
+from unbiased_loo._core.problem import Container
 from unbiased_loo._core.user_models import LinearModel, NormalMean
 
-NAMES = ("X", "sigma", "prior_sd", "prior_cov", "prior_mean", "offset")
-GROUP = "unbiased_loo"  # format 2 keeps the settings here, and format 1 in constant_data
+# All these names are in users' files, so they must never change.
+SETTINGS = ("X", "sigma", "prior_sd", "prior_cov", "prior_mean", "offset")
+SETTINGS_GROUP = "unbiased_loo"
 VERSION_ATTR = "unbiased_loo_format"
-STANDARDISED_ATTR = "unbiased_loo_standardised"  # on an X whose coefficients are not the fit's
-
-WAYS = (
-    "Pass the PyMC or Bambi model too: ul.loo(idata, model). A regression with known scales can "
-    "also be given as a ul.NormalMean or ul.LinearModel, stored with ul.attach, or held in pm.Data "
-    "of those names."
-)
+STANDARDISED_ATTR = "unbiased_loo_standardised"  # marks an X whose coefficients are not the fit's
+FORMAT_IN_CONSTANT_DATA = 1
+FORMAT_IN_OWN_GROUP = 2
 
 
 class MissingSettingsError(ValueError):
-    """Neither a model nor its settings were given."""
+    """Neither a model nor its settings were given. ``names`` are the settings that are missing."""
 
     def __init__(self, names: list[str]) -> None:
-        super().__init__(f"No model was given, and constant_data lacks {listing(names)}. {WAYS}")
+        super().__init__(
+            f"No model was given, and constant_data lacks {listing(names)}. Pass the PyMC or Bambi "
+            "model too: ul.loo(idata, model). A regression with known scales can also be given as "
+            "a ul.NormalMean or ul.LinearModel, stored with ul.attach, or held in pm.Data of those "
+            "names."
+        )
         self.names = names
 
 
-def stored_settings(container: Any) -> dict[str, xr.DataArray]:
+def stored_settings(container: Container) -> dict[str, xr.DataArray]:
     """The settings in our own group, or else the variables of ``constant_data`` so named."""
-    group, version = _arviz.group(container, GROUP), 2
+    group = _arviz.group(container, SETTINGS_GROUP)
+    known_format = FORMAT_IN_OWN_GROUP
     if group is None:
-        group, version = _arviz.group(container, "constant_data") or xr.Dataset(), 1
-    settings = {name: group[name] for name in NAMES if name in group}
-    newest = max((array.attrs.get(VERSION_ATTR, 1) for array in settings.values()), default=1)
-    if newest > version:
-        raise ValueError(
-            f"The settings are marked as format {newest}, but this release reads format 1 in "
-            f"constant_data and format 2 in the group {GROUP}. Upgrade unbiased-loo."
-        )
+        group = _arviz.group(container, "constant_data")
+        known_format = FORMAT_IN_CONSTANT_DATA
+    if group is None:
+        return {}
+
+    settings = {name: group[name] for name in SETTINGS if name in group}
+    for array in settings.values():
+        marked_format = array.attrs.get(VERSION_ATTR, FORMAT_IN_CONSTANT_DATA)
+        if marked_format > known_format:
+            raise ValueError(
+                f"The settings are marked as format {marked_format}, but this release reads format "
+                f"1 in constant_data and format 2 in the group {SETTINGS_GROUP}. Upgrade "
+                "unbiased-loo."
+            )
     return settings
 
 
-def is_standardised(settings: dict[str, Any]) -> bool:
+def is_standardised(settings: Mapping[str, ArrayLike]) -> bool:
     """Whether the settings came from a PyMC model, whose own coefficients they do not keep."""
-    return "X" in settings and STANDARDISED_ATTR in settings["X"].attrs
+    design = settings.get("X")
+    return isinstance(design, xr.DataArray) and STANDARDISED_ATTR in design.attrs
 
 
-def model_from(settings: dict[str, Any], observations: xr.DataArray) -> NormalMean | LinearModel:
+def model_from(
+    settings: Mapping[str, ArrayLike], observations: xr.DataArray
+) -> NormalMean | LinearModel:
     """The model that these settings describe."""
-    missing = [] if "sigma" in settings else ["sigma"]
-    if not settings.keys() & {"prior_sd", "prior_cov"}:
+    _require_complete(settings)
+    settings = {name: _without_other_labels(x, observations) for name, x in settings.items()}
+    sigma = settings["sigma"]
+    prior_mean = settings.get("prior_mean", 0.0)
+
+    design = settings.get("X")
+    if design is None:
+        if np.size(sigma) == 1 and "offset" not in settings and "prior_cov" not in settings:
+            return NormalMean(sigma=sigma, prior_sd=settings["prior_sd"], prior_mean=prior_mean)
+        design = xr.ones_like(observations).expand_dims("X_column", axis=-1)
+    return LinearModel(
+        _rows_first(design, observations),
+        sigma=sigma,
+        prior_sd=settings.get("prior_sd"),
+        prior_cov=settings.get("prior_cov"),
+        prior_mean=prior_mean,
+        offset=settings.get("offset", 0.0),
+    )
+
+
+def _require_complete(settings: Mapping[str, ArrayLike]) -> None:
+    missing = []
+    if "sigma" not in settings:
+        missing.append("sigma")
+    if "prior_sd" not in settings and "prior_cov" not in settings:
         missing.append("prior_sd")
     if missing:
         raise MissingSettingsError(missing)
 
-    # PyMC pairs by position, and gives a dim without a name labels of its own.
-    for name, value in settings.items():
-        if isinstance(value, xr.DataArray):
-            foreign = [
-                key for key, x in value.coords.items() if set(x.dims) - set(observations.dims)
-            ]
-            settings = settings | {name: value.drop_vars(foreign)}
-
-    if "X" in settings:
-        X = settings["X"]
-        rows = [dim for dim in observations.dims if dim in X.dims]
-        if X.ndim == len(rows) + 1:  # else some of its rows' dims have other names, and stay put
-            X = X.transpose(*rows, ...)
-        return LinearModel(**settings | {"X": X})
-    if any(np.size(settings.get(name, 0)) > 1 for name in ("prior_sd", "prior_cov", "prior_mean")):
+    prior = [settings[name] for name in ("prior_sd", "prior_cov", "prior_mean") if name in settings]
+    has_several_coefficients = any(np.size(value) > 1 for value in prior)
+    if has_several_coefficients and "X" not in settings:
         raise MissingSettingsError(["X"])
-    if np.size(settings["sigma"]) == 1 and not settings.keys() & {"offset", "prior_cov"}:
-        return NormalMean(**settings)
-    return LinearModel(xr.ones_like(observations).expand_dims("X_column", axis=-1), **settings)
 
 
-def with_settings(container: Any, settings: dict[str, xr.DataArray]) -> Any:
-    """A copy of the container in which these are the only settings.
+def _without_other_labels(value: ArrayLike, observations: xr.DataArray) -> ArrayLike:
+    """The setting with labels only along the observations' dims.
 
-    They go into a group of their own if a variable of the user's would be overwritten, or be read
-    as a setting. Such a variable must stay: PyMC holds it against the ``pm.Data`` of its name, and
-    predicts from the prior if they differ.
+    PyMC pairs arrays by position, and gives a dim without a name labels that mean nothing.
     """
-    constants = (_arviz.group(container, "constant_data") or xr.Dataset()).copy(deep=True)
-    ours = [name for name in NAMES if name in constants and VERSION_ATTR in constants[name].attrs]
-    constants = constants.drop_vars(ours)
-    taken = {*constants.variables} & {*NAMES} or {*constants.dims} & {*settings}
-    if taken or _arviz.group(container, GROUP) is not None:
-        if ours:
-            container = _arviz.with_group(container, "constant_data", constants)
-        apart = {name: x.assign_attrs({VERSION_ATTR: 2}).copy() for name, x in settings.items()}
-        return _arviz.with_group(container, GROUP, xr.Dataset(apart))
-
-    theirs = constants.copy()
-    for name, array in settings.items():
-        constants[name] = _beside(array, theirs).assign_attrs({VERSION_ATTR: 1}).copy()
-    return _arviz.with_group(container, "constant_data", constants)
+    if not isinstance(value, xr.DataArray):
+        return value
+    row_dims = set(observations.dims)
+    others = [name for name, coord in value.coords.items() if not set(coord.dims) <= row_dims]
+    return value.drop_vars(others)
 
 
-def _beside(array: xr.DataArray, constants: xr.Dataset) -> xr.DataArray:
-    """The array, on dims that neither realign the user's variables nor give them labels."""
-    for dim in array.dims:
-        if dim in constants.dims and array.get_index(dim).equals(constants.get_index(dim)):
-            array = array.drop_vars([dim], errors="ignore")
-        elif dim in constants.dims or dim in constants.variables:
-            array = array.rename({dim: _unused(str(dim), constants)})
-    return array
-
-
-def _unused(name: str, constants: xr.Dataset) -> str:
-    while name in constants.variables or name in constants.dims:
-        name += "_"
-    return name
+def _rows_first(design: ArrayLike, observations: xr.DataArray) -> ArrayLike:
+    """The design with its columns last, if the names of its dims show which those are."""
+    if not isinstance(design, xr.DataArray):
+        return design
+    row_dims = [dim for dim in observations.dims if dim in design.dims]
+    if design.ndim != len(row_dims) + 1:
+        return design
+    return design.transpose(*row_dims, ...)

@@ -1,111 +1,179 @@
-"""Read a PyMC or Bambi model. Only this package knows PyTensor."""
+"""Turn a PyMC or Bambi model, and any data or fit beside it, into a `Problem`.
 
+The steps of `read_graph` each have a module:
+
+1. `structure` finds the variables that bear on the scored one.
+2. `latent` and `likelihood` write them as a model that is Gaussian given its hyperparameters.
+3. `agreement` and `observed` check that the fit and the data are this model's.
+4. `confirm` holds the result of step 2 against PyMC's own log density.
+"""
+
+from collections.abc import Hashable
 from dataclasses import replace
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pymc as pm
+import xarray as xr
+from numpy.typing import ArrayLike
+from pytensor.graph.basic import Variable
 
-from unbiased_loo import _arviz
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.feedback import listing
 from unbiased_loo._core.gaussian import Gaussian
-from unbiased_loo._core.problem import Mismatch, Problem
-from unbiased_loo._readers.observations import choose, is_container
-from unbiased_loo._readers.pymc import bambi
+from unbiased_loo._core.problem import Container, Mismatch, Problem
+from unbiased_loo._core.rows import FrameOrigin, Origin
+from unbiased_loo._readers.draws import sampled_group
+from unbiased_loo._readers.observations import (
+    UserData,
+    choose_variable,
+    is_container,
+    named_columns,
+)
+from unbiased_loo._readers.pymc import bambi, observed
 from unbiased_loo._readers.pymc.agreement import Agreement, agreement
 from unbiased_loo._readers.pymc.confirm import confirm
 from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
 from unbiased_loo._readers.pymc.graphs.nodes import kind
 from unbiased_loo._readers.pymc.latent import rewrite
 from unbiased_loo._readers.pymc.likelihood import Reading, assemble
-from unbiased_loo._readers.pymc.observed import labelled_rows, matching, named_data
-from unbiased_loo._readers.pymc.posterior import Posterior
+from unbiased_loo._readers.pymc.posterior import PosteriorDraws
 from unbiased_loo._readers.pymc.structure import ROWS, Structure, analyse
 
+MIN_DRAWS = 100  # With fewer, the tail of the importance weights cannot be judged.
 
-def read_graph(given: Any, data: Any, var_name: str | None, predict: bool) -> Problem:
-    """The problem of a model and its data, which may be None."""
-    built = given if isinstance(given, pm.Model) else bambi.built(given)
-    model = given if isinstance(given, pm.Model) else built.backend.model
+
+def read_graph(
+    user_model: pm.Model | bambi.BambiModel, data: UserData, var_name: str | None, predict: bool
+) -> Problem:
+    """The problem of a model and its data, which may be None. See `problem.read`."""
+    if isinstance(user_model, pm.Model):
+        bambi_model = None
+        model = user_model
+    else:
+        bambi_model = bambi.built(user_model)
+        model = bambi_model.backend.model
+    container = data if is_container(data) else None
+
+    scored = _scored_variable(model, var_name)
+    structure = analyse(model, scored)
+    origin: Origin | None
+    observations, origin = observed.model_observations(model, scored)
+    has_vectors = kind(scored) not in ROWS and observations.ndim > 1
+    jointly = predict or not has_vectors
+
+    with np.errstate(all="ignore"):  # The graph is probed at values that overflow.
+        reading = _read_to_integrate(model, structure, jointly)
+        posterior = _posterior(model, bambi_model, container)
+        fit = Agreement() if container is None else agreement(model, container, posterior)
+        if data is not None:
+            observations = observed.checked_against(
+                observations, data, keep_labels=origin is not None, fit_is_confirmed=fit.confirmed
+            )
+        if reading is None:
+            reading = _read_with_draws(model, structure, jointly, posterior, fit.mismatch)
+        confirm(reading, structure)
+        simplest = _simplest(reading.model)
+
+    if bambi_model is not None:
+        origin = bambi.frame_origin(bambi_model)
+        observations = bambi.with_frame_index(observations, origin)
+    return Problem(
+        observations=observations,
+        model=simplest,
+        description=_describe("PyMC" if bambi_model is None else "Bambi", scored, reading),
+        default_labels=True,
+        container=container,
+        response=reading.y,
+        is_lognormal=kind(scored) == "LogNormal",
+        has_vectors=has_vectors,
+        origin=origin,
+        named_data=partial(_named_data, model, data, origin, observations),
+        mismatch=fit.mismatch,
+    )
+
+
+def _scored_variable(model: pm.Model, var_name: str | None) -> Variable:
     names = list(dict.fromkeys(rv.name for rv in model.observed_RVs))
     if not names:
         raise ValueError(
             "Expected a model with an observed variable, but it has none. Pass observed=."
         )
-    scored = model[choose(names, var_name, "The model")]
-    structure, container = analyse(model, scored), data if is_container(data) else None
-    observations, present = labelled_rows(model, scored)
-    vectors = kind(scored) not in ROWS and observations.ndim > 1
-    finish = partial(assemble, observed=structure.observed, jointly=predict or not vectors)
-
-    with np.errstate(all="ignore"):  # probes reach values that overflow
-        try:
-            reading = rewrite(model, structure.free, False, finish, limits.MAX_HYPERPARAMETERS)
-        except ShapeError as error:
-            raise ValueError(
-                f"The model of {scored.name!r} does not fit together: {error}. If pm.set_data gave "
-                "it rows to predict, set the data back. Else check for a column vector."
-            ) from None
-        posterior, found = None, Agreement()
-        if container is not None:
-            posterior = _posterior(built, model, container)
-            found = agreement(model, container, posterior)
-        if data is not None:
-            observations = matching(observations, data, present is not None, found.confirmed)
-        if reading is None:
-            reading = rewrite(model, structure.free, True, finish, None)
-            assert reading is not None
-            nodes = _nodes(reading, posterior, found)
-            reading = reading._replace(model=replace(reading.model, draws=nodes))
-        confirm(reading, structure)
-        form = _simplest(reading.model)
-
-    return Problem(
-        observations if model is given else bambi.with_index(built, observations),
-        form,
-        _describe("PyMC" if model is given else "Bambi", structure, reading),
-        default_labels=True,
-        container=container,
-        response=reading.y,
-        is_lognormal=kind(scored) == "LogNormal",
-        has_vectors=vectors,
-        present=present,
-        named_data=lambda: named_data(model) | ({} if model is given else bambi.columns(built)),
-        mismatch=Mismatch(found.difference) if found.difference else None,
-    )
+    return model[choose_variable(names, var_name, "The model")]
 
 
-def _posterior(given: Any, model: Any, container: Any) -> Posterior | None:
-    if (draws := _arviz.group(container, "posterior")) is None:
+def _posterior(
+    model: pm.Model, bambi_model: bambi.BambiModel | None, container: Container
+) -> PosteriorDraws | None:
+    """The fit's draws of the model's variables, if there are any that can be read."""
+    group = sampled_group(container, "posterior")
+    if group is None:
         return None
+    if bambi_model is not None:
+        group = bambi.as_sampled(bambi_model, group)
     try:
-        return Posterior(model, draws if model is given else bambi.as_sampled(given, draws))
-    except NotImplementedError:  # PyMC cannot tell the shape of a variable that LOO does not need
+        return PosteriorDraws(model, group)
+    except NotImplementedError:  # PyMC cannot tell the shape of a variable that LOO does not need.
         return None
 
 
-def _nodes(reading: Reading, posterior: Posterior | None, found: Agreement) -> Array:
+def _read_to_integrate(model: pm.Model, structure: Structure, jointly: bool) -> Reading | None:
+    """The model, with its hyperparameters on scales that suit integration. None if too many."""
+    finish = partial(assemble, observed=structure.observed, jointly=jointly)
+    try:
+        return rewrite(model, structure.free, False, finish, limits.MAX_HYPERPARAMETERS)
+    except ShapeError as error:
+        raise ValueError(
+            f"The model of {structure.observed[0].name!r} does not fit together: {error}. If "
+            "pm.set_data gave it rows to predict, set the data back. Else check for a column "
+            "vector."
+        ) from None
+
+
+def _read_with_draws(
+    model: pm.Model,
+    structure: Structure,
+    jointly: bool,
+    posterior: PosteriorDraws | None,
+    mismatch: Mismatch | None,
+) -> Reading:
+    """The model, with its hyperparameters on the fit's scales, and the fit's draws of them."""
+    finish = partial(assemble, observed=structure.observed, jointly=jointly)
+    reading = rewrite(model, structure.free, True, finish, None)
+    assert reading is not None
+    draws = _hyperparameter_draws(reading, posterior, mismatch)
+    return reading._replace(model=replace(reading.model, draws=draws))
+
+
+def _hyperparameters(reading: Reading) -> list[Variable]:
+    return list(dict.fromkeys(reading.latent.hyperparameters))
+
+
+def _hyperparameter_draws(
+    reading: Reading, posterior: PosteriorDraws | None, mismatch: Mismatch | None
+) -> Array:
     """The fit's draws of the hyperparameters, as (chain, draw, hyperparameter)."""
-    variables = list(dict.fromkeys(reading.latent.hyperparameters))
-    names = [rv.name for rv in variables]
-    problem = (
-        f"This model has {reading.model.size} hyperparameters, in {listing(names)}. Above "
-        f"{limits.MAX_HYPERPARAMETERS}, they are taken from a fit's draws"
+    variables = _hyperparameters(reading)
+    need = (
+        f"This model has {reading.model.size} hyperparameters, in "
+        f"{listing([rv.name for rv in variables])}. Above {limits.MAX_HYPERPARAMETERS}, they are "
+        "taken from a fit's draws"
     )
     if posterior is None:
-        raise ValueError(f"{problem}. Pass the fit too: ul.loo(idata, model).")
-    if absent := [rv.name for rv in variables if rv not in posterior.values]:
-        raise ValueError(f"{problem}, but the fit lacks {listing(absent)}. Sample and keep them.")
-    if found.difference:
-        raise ValueError(f"{problem}, but the fit is not of this model: {found.difference}.")
-    nodes = np.concatenate([posterior.flat(rv) for rv in variables], axis=-1)
-    if nodes[..., 0].size < 100:
-        raise ValueError(f"{problem}, but it has only {nodes[..., 0].size}. Sample at least 100.")
-    return nodes
+        raise ValueError(f"{need}. Pass the fit too: ul.loo(idata, model).")
+    absent = [rv.name for rv in variables if rv not in posterior.values]
+    if absent:
+        raise ValueError(f"{need}, but the fit lacks {listing(absent)}. Sample and keep them.")
+    if mismatch is not None:
+        raise ValueError(
+            f"{need}, but these will not do. {mismatch.note} Sample this model with NUTS, and "
+            "pass that fit."
+        )
+    if posterior.count < MIN_DRAWS:
+        raise ValueError(f"{need}, but it has only {posterior.count}. Sample at least {MIN_DRAWS}.")
+    return np.concatenate([posterior.flat(rv) for rv in variables], axis=-1)
 
 
 def _simplest(model: ConditionalGaussian) -> Gaussian | ConditionalGaussian:
@@ -113,13 +181,26 @@ def _simplest(model: ConditionalGaussian) -> Gaussian | ConditionalGaussian:
     if model.size or model.correlated:
         return model
     dense = limits.fits_densely(len(model.mean), len(model.flat))
-    return model.given(model.at(np.empty((1, 0))), dense)
+    no_hyperparameters = np.empty((1, 0))
+    return model.given(model.at(no_hyperparameters), dense)
 
 
-def _describe(library: str, structure: Structure, reading: Reading) -> str:
-    unknown = [rv.name for rv in dict.fromkeys(reading.latent.hyperparameters)]
+def _describe(library: str, scored: Variable, reading: Reading) -> str:
+    unknown = [rv.name for rv in _hyperparameters(reading)]
+    scales = f"unknown {listing(unknown)}" if unknown else "known scales"
+    coefficients = len(reading.model.flat)
     return (
-        f"the {library} model of {structure.observed[0].name!r}, with "
-        f"{len(reading.model.flat)} coefficient(s) and "
-        f"{f'unknown {listing(unknown)}' if unknown else 'known scales'}"
+        f"the {library} model of {scored.name!r}, with {coefficients} coefficient(s) and {scales}"
     )
+
+
+def _named_data(
+    model: pm.Model, data: UserData, origin: Origin | None, observations: xr.DataArray
+) -> dict[Hashable, ArrayLike]:
+    """All the data that ``groups`` may name. The model's own come before the user's copy."""
+    named: dict[Hashable, ArrayLike] = {}
+    named.update(named_columns(data))
+    named.update(observed.named_data(model))
+    if isinstance(origin, FrameOrigin):
+        named.update(bambi.named_data(origin, observations))
+    return named
