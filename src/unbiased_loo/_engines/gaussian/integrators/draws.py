@@ -7,7 +7,7 @@ import numpy as np
 from scipy import special
 
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._engines.gaussian.integrators.pareto import GOOD_K, smooth
+from unbiased_loo._core.pareto import good_k, smooth
 from unbiased_loo._engines.gaussian.integrators.protocol import (
     Integrals,
     Integrand,
@@ -38,7 +38,8 @@ def from_draws(integrand: Integrand, draws: Array) -> Integrals:
             raise IntegrationError
         further.append(sums - np.log(count))
         for part in np.array_split(np.arange(len(own)), 1 + len(own) // 256):
-            weights, k[own[part]] = smooth(ratios[:, part])
+            log_weights, k[own[part]] = smooth(ratios[:, part])
+            weights = np.exp(log_weights)
             terms[own[part]] = -special.logsumexp(np.log(weights) - ratios[:, part], axis=0)
             shares[:, own[part]] = np.add.reduceat(weights, starts[:-1])
 
@@ -51,6 +52,6 @@ def from_draws(integrand: Integrand, draws: Array) -> Integrals:
         np.full(count, 1 / count),
         error=3 * float(np.linalg.norm(errors, axis=0).max()),
         mcse=float(np.linalg.norm(errors.sum(axis=1))),
-        doubtful=np.flatnonzero(k > min(GOOD_K, 1 - 1 / np.log10(count))),
+        doubtful=np.flatnonzero(k > good_k(count)),
         pareto_k=k,
     )

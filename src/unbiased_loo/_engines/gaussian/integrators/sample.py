@@ -7,7 +7,7 @@ from scipy import special
 from scipy.stats import qmc
 
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._engines.gaussian.integrators.pareto import GOOD_K, smooth
+from unbiased_loo._core.pareto import MAX_GOOD_K, smooth
 from unbiased_loo._engines.gaussian.integrators.proposal import Proposal
 from unbiased_loo._engines.gaussian.integrators.protocol import (
     Integrals,
@@ -124,7 +124,7 @@ class Sample:
         k[self.watched] = smooth(np.fmax(np.vstack(self.kept[1:]), -np.inf))[1]
         # Even weights with a few strays fit a high k too, so it counts only if the strays matter.
         largest = 1 / self.sums.totals.sum(axis=0)[: len(k)]
-        bad = (effective < MIN_EFFECTIVE) | ((k > GOOD_K) & (largest > 0.01))
+        bad = (effective < MIN_EFFECTIVE) | ((k > MAX_GOOD_K) & (largest > 0.01))
         live = np.isfinite(log_density)
         logs[len(k) :][self.sums.totals[:, len(k) :].sum(axis=0) < 20] = np.nan  # one node rules
         return Integrals(
