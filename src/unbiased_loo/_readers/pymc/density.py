@@ -8,7 +8,7 @@ from pytensor.graph.basic import Variable
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._readers.pymc.affine.algebra import total
 from unbiased_loo._readers.pymc.affine.forms import Form, add
-from unbiased_loo._readers.pymc.hyperparameters import log_density
+from unbiased_loo._readers.pymc.distributions import log_density
 from unbiased_loo._readers.pymc.posterior import Points, PosteriorDraws
 
 MIN_DRAW_ROUNDING = 1e-15  # relative; a float64 draw has also been through its transform

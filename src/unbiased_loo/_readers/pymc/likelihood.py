@@ -1,152 +1,273 @@
-"""Gather the observed variables' forms into the model that the solvers take."""
+"""Gather the observed variables' forms into the model that the solvers take.
 
-from typing import Any, NamedTuple
+Each observed variable gives a block of rows: its values, the form of their mean, and their noise.
+The blocks are stacked, with the scored variable first. Each pair of a coefficient and a factor in
+the mean then becomes a column of the design.
+"""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
 
 import numpy as np
+from pytensor.graph.basic import Variable
 
 from unbiased_loo._core import checks, limits
-from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.conditional import MEAN, ConditionalGaussian, Parameters
+from unbiased_loo._readers.pymc import distributions
 from unbiased_loo._readers.pymc.affine import algebra
 from unbiased_loo._readers.pymc.affine.forms import Form, add, concatenate
-from unbiased_loo._readers.pymc.affine.tape import coefficient_free
+from unbiased_loo._readers.pymc.affine.tape import Tape, coefficient_free
 from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
-from unbiased_loo._readers.pymc.graphs.nodes import kind, parameters, refuse
-from unbiased_loo._readers.pymc.latent import Latent, NotGaussianError
-from unbiased_loo._readers.pymc.structure import ROWS
+from unbiased_loo._readers.pymc.graphs.nodes import kind, refuse
+from unbiased_loo._readers.pymc.priors.gaussian import gaussian_form, is_gaussian
+from unbiased_loo._readers.pymc.priors.latent import Latent, Shape
+from unbiased_loo._readers.pymc.structure import Structure
+
+DENSE_FROM = 0.5  # the share of non-zero cells above which a design is stored as a dense array
 
 
-class Rows(NamedTuple):
-    """An observed variable, flattened, on the scale on which it is normal."""
+class ObservedRows(NamedTuple):
+    """An observed variable, on the scale on which it is normal.
+
+    Attributes
+    ----------
+    y : array
+    mean, sd : Form
+        Of the shape of y.
+    covariance : Form or None
+        (..., m, m), if y is (..., m) and the noise is correlated within each vector. The sds are
+        then 1.
+    """
 
     y: Array
     mean: Form
     sd: Form
-    covariance: Form | None = None  # of each vector, in place of the sds
+    covariance: Form | None = None
 
 
 class Reading(NamedTuple):
-    """The model, and what it was read from."""
+    """The model that the solvers take, and what it was read from.
+
+    Attributes
+    ----------
+    y : (rows,) array
+        All the observations, the scored ones first.
+    model : ConditionalGaussian
+    latent : Latent
+    columns : (coefficients,) array
+        For each of the model's coefficients, its number in ``latent``. Unused ones are dropped.
+    """
 
     y: Array
     model: ConditionalGaussian
     latent: Latent
-    columns: np.ndarray  # the latent's number of each of the model's coefficients
+    columns: Indices
 
 
-def read_rows(latent: Latent, rv: Any, jointly: bool) -> Rows:
-    """The variable's rows. Unless ``jointly``, each element of a vector is given those before."""
-    tape, name, y = latent.tape, kind(rv), np.asarray(latent.values[rv], float)
-    if name in ROWS:
-        if name == "LogNormal" and (y <= 0).any():
+def assemble(latent: Latent, structure: Structure, predict: bool) -> Reading:
+    """The model of all the observed variables, once the free ones have their forms."""
+    blocks = []
+    for rv in structure.observed:
+        with latent.working_on(rv):
+            rows = _read_rows(latent, rv)
+            if rows.covariance is not None and not _needs_covariance(rows, rv, structure, predict):
+                rows = _given_earlier_elements(latent.tape, rows.y, rows.mean, rows.covariance)
+        blocks.append(rows)
+
+    mean = concatenate([rows.mean for rows in blocks])
+    sd = concatenate([rows.sd for rows in blocks])
+    _check_constants(latent, structure.scored, mean, sd)
+    smooth = not any(latent.rough.intersection(rv.owner.inputs) for rv in structure.observed)
+    model, columns = _conditional_gaussian(latent, mean, sd, _stacked_covariance(blocks[0]), smooth)
+    y = np.concatenate([rows.y.ravel() for rows in blocks])
+    return Reading(y=y, model=model, latent=latent, columns=columns)
+
+
+def _read_rows(latent: Latent, rv: Variable) -> ObservedRows:
+    y = np.asarray(latent.values[rv], float)
+    draw = distributions.unwrapped(rv)
+    if kind(draw) == "Normal":
+        return _normal_rows(latent, draw, y)
+    if kind(draw) == "LogNormal":
+        if (y <= 0).any():
             raise ValueError(
                 f"The LogNormal {rv.name!r} must be positive, but is not at position(s) "
                 f"{checks.positions(y <= 0)}."
             )
-        mean, sd = (_fitted(latent, x, y.shape) for x in parameters(rv))
-        return Rows(np.log(y) if name == "LogNormal" else y, mean, coefficient_free(sd))
+        return _normal_rows(latent, draw, np.log(y))
+    if kind(draw) == "MvNormal":
+        return _vector_rows(latent, draw, y)
+    if not is_gaussian(latent, draw):
+        refuse([rv], f"the steps of its {kind(draw)} likelihood are not normal")
+    return _rows_from_form(latent, rv, y)
 
+
+def _normal_rows(latent: Latent, draw: Variable, y: Array) -> ObservedRows:
+    parameters = distributions.parameters(draw)
+    mean = _for_each_observation(latent, parameters["mean"], y.shape)
+    sd = _for_each_observation(latent, parameters["sd"], y.shape)
+    return ObservedRows(y=y, mean=mean, sd=coefficient_free(sd))
+
+
+def _vector_rows(latent: Latent, draw: Variable, y: Array) -> ObservedRows:
     size = y.shape[-1]
     limits.limit_entries(y.size * size)
-    if name == "MvNormal":
-        mean, cov = (
-            _fitted(latent, parameters(rv)[0], y.shape),
-            coefficient_free(latent(parameters(rv)[1])),
+    parameters = distributions.parameters(draw)
+    mean = _for_each_observation(latent, parameters["mean"], y.shape)
+    covariance = coefficient_free(latent(parameters["covariance"]))
+    if covariance.shape[-1] != size:
+        raise ShapeError(
+            f"its covariance has shape {covariance.shape}, and its observations {y.shape}"
         )
-    else:  # its own coefficients are its noise
-        start = len(latent.owners)
-        try:
-            form = latent.generate(rv)
-        except NotGaussianError:
-            refuse([rv], f"the steps of its {name} likelihood are not normal")
-        own = form.where(form.coefficient >= start)
-        if y.ndim > 1 or form.shape != y.shape or any(latent.flat[start:]):
-            refuse([rv], f"its {name} likelihood must be one series, with a normal first value")
-        width = len(latent.owners) - start
-        row = own.element * width + own.coefficient - start
-        root = Form((size, width), row, 0 * row + MEAN, own.factor, own.value).collect()
-        mean, cov = (
-            form.where(form.coefficient < start),
-            algebra.matmul(tape, root, root.transpose()),
+    return _correlated_rows(y, mean, covariance)
+
+
+def _rows_from_form(latent: Latent, rv: Variable, y: Array) -> ObservedRows:
+    """Write the variable as if it were a prior. The coefficients that this makes are its noise."""
+    start = len(latent.owners)
+    form = gaussian_form(latent, rv)
+    if form.shape != y.shape:
+        raise ShapeError(f"it has shape {form.shape}, and its observations {y.shape}")
+    if any(latent.flat[start:]):
+        refuse(
+            [rv],
+            f"its {kind(rv)} likelihood is flat in some direction; a series needs a normal first "
+            "value, and a map must be connected",
         )
-    if cov.shape[-1] != size:
-        raise ShapeError(f"its covariance has shape {cov.shape}, and its observations {y.shape}")
-    if jointly:
-        return Rows(y, mean, Form.of(np.ones(y.shape)), cov.broadcast((*y.shape, size)))
-
-    # With cov = L L' and d = diag L, the residuals (d L⁻¹)(y - mean) are independent, with sds d.
-    root = algebra.cholesky(tape, cov)
-    sd = algebra.diagonal(root)
-    inverse = algebra.matrixwise(tape, np.linalg.inv, [root], root.shape)
-    earlier = inverse.where(inverse.element % size < inverse.element // size % size)
-    weights = algebra.multiply(tape, sd.reshape(*sd.shape, 1), earlier)
-    shift = algebra.matvec(tape, weights, add(mean, -y))
-    return Rows(y, add(mean, shift), sd.broadcast(y.shape))
+    mean = form.where(form.coefficient < start).reshape(y.size)
+    noise = form.where(form.coefficient >= start)
+    return _rows_with_noise(latent.tape, y.ravel(), mean, noise)
 
 
-def _fitted(latent: Latent, parameter: Any, shape: tuple[int, ...]) -> Form:
-    """A parameter, for each observation."""
+def _rows_with_noise(tape: Tape, y: Array, mean: Form, noise: Form) -> ObservedRows:
+    """The rows of a vector y = mean + R ε, from the form of R ε. Their covariance is R R'."""
+    sources, source = np.unique(noise.coefficient, return_inverse=True)
+    weights = noise._replace(coefficient=np.full_like(source, MEAN))
+    if noise.is_monomial and len(sources) == y.size:  # each row has an ε of its own
+        return ObservedRows(y=y, mean=mean, sd=tape.map(np.abs, weights.reshape(y.size)))
+    limits.limit_entries(y.size**2)
+    cells = noise.element * len(sources) + source
+    root = weights._replace(shape=(y.size, len(sources)), element=cells).collect()
+    return _correlated_rows(y, mean, algebra.matmul(tape, root, root.transpose()))
+
+
+def _correlated_rows(y: Array, mean: Form, covariance: Form) -> ObservedRows:
+    return ObservedRows(y=y, mean=mean, sd=Form.of(np.ones(y.shape)), covariance=covariance)
+
+
+def _for_each_observation(latent: Latent, parameter: Variable, shape: Shape) -> Form:
+    """A parameter in the observations' shape. PyTensor stretches only axes declared to be 1."""
     form = Form.of(latent(parameter))
     axes = zip(form.shape[::-1], parameter.type.shape[::-1], shape[::-1], strict=False)
-    if len(form.shape) > len(shape) or any(n != full and static != 1 for n, static, full in axes):
+    axes_fit = all(length == wanted or declared == 1 for length, declared, wanted in axes)
+    if len(form.shape) > len(shape) or not axes_fit:
         raise ShapeError(f"its mean or sd has shape {form.shape}, and its observations {shape}")
     return form.broadcast(shape)
 
 
-def assemble(latent: Latent, observed: list[Any], jointly: bool) -> Reading:
-    """The model of all the observed variables. ``jointly`` is for the first, the scored one."""
-    tape = latent.tape
-    parts = [
-        latent.within(rv, lambda rv=rv: read_rows(latent, rv, jointly and rv is observed[0]))  # type: ignore[misc]
-        for rv in observed
-    ]
-    mean, sd = concatenate([x.mean for x in parts]), concatenate([x.sd for x in parts])
+def _needs_covariance(
+    rows: ObservedRows, rv: Variable, structure: Structure, predict: bool
+) -> bool:
+    """Whether a part of a correlated vector will be left out, or predicted, on its own."""
+    is_one_vector = rows.y.ndim == 1
+    return rv is structure.scored and (is_one_vector or predict)
+
+
+def _given_earlier_elements(tape: Tape, y: Array, mean: Form, covariance: Form) -> ObservedRows:
+    """Independent rows with the same density for each whole vector, which any solver can take.
+
+    With covariance = L L' and d = diag L, the residuals (d L⁻¹)(y - mean) are independent, with
+    the sds d. The matrix d L⁻¹ has ones on its diagonal, and the rest of it goes into the mean.
+    """
+    root = algebra.cholesky(tape, covariance)
+    sd = algebra.diagonal(root)
+    inverse = algebra.matrixwise(tape, np.linalg.inv, [root], root.shape)
+    *_, row, column = np.unravel_index(inverse.element, inverse.shape)
+    weights = algebra.multiply(tape, sd.reshape(*sd.shape, 1), inverse.where(column < row))
+    shift = algebra.matvec(tape, weights, add(mean, -y))
+    return ObservedRows(y=y, mean=add(mean, shift), sd=sd.broadcast(y.shape))
+
+
+def _stacked_covariance(rows: ObservedRows) -> Form | None:
+    """Each vector's covariance, as (vectors, m, m)."""
+    if rows.covariance is None:
+        return None
+    size = rows.y.shape[-1]
+    return rows.covariance.broadcast((*rows.y.shape, size)).reshape(rows.y.size // size, size, size)
+
+
+def _check_constants(latent: Latent, scored: Variable, mean: Form, sd: Form) -> None:
     if not (np.isfinite(mean.value).all() and np.isfinite(sd.value).all()):
         raise ValueError(
-            f"The mean or the sd of {observed[0].name!r} is not finite. Check the predictors and "
+            f"The mean or the sd of {scored.name!r} is not finite. Check the predictors and "
             "the priors for NaN or inf, and each prior covariance for being positive definite."
         )
-    for form in (sd, *latent.sds):
+    for form in (sd, *latent.positives):
         if not form.factor.any() and not (form.constant() > 0).all():
-            raise ValueError("The model has an invalid sd: each must be positive. Check them.")
-    if len(sd.element) != sd.size or not sd.is_monomial or (sd.value <= 0).any():
-        sd = tape.map(np.positive, sd)
+            raise ValueError(
+                "The model has an invalid sd, scale or shape: each must be positive. Check them."
+            )
 
-    constant = (mean.coefficient == MEAN) & (mean.factor == 0)
-    design, coefficient, factor = mean.where(~constant).matrix()
-    columns = np.unique(coefficient[coefficient != MEAN])
-    factors, noises = np.unique(np.append(0, factor)), np.unique(sd.factor)
-    covariance, signed = parts[0].covariance, [x for x in latent.sds if x.factor.any()]
+
+def _conditional_gaussian(
+    latent: Latent, mean: Form, sd: Form, covariance: Form | None, smooth: bool
+) -> tuple[ConditionalGaussian, Indices]:
+    """The model, and the coefficients that it uses. It numbers those, and its factors, afresh."""
+    # The solvers take each row's sd as a positive number times one factor.
+    is_one_term = len(sd.element) == sd.size and sd.is_monomial
+    if not (is_one_term and (sd.value > 0).all()):
+        sd = latent.tape.map(np.positive, sd)
+
+    is_constant = (mean.coefficient == MEAN) & (mean.factor == 0)
+    design, coefficient, factor = mean.where(~is_constant).matrix()
+    if design.nnz > DENSE_FROM * math.prod(design.shape):
+        design = design.toarray()
+
+    used_coefficients = np.unique(coefficient[coefficient != MEAN])
+    mean_factors = np.union1d([0], factor)
+    noise_factors = np.unique(sd.factor)
+    renumbered = np.searchsorted(used_coefficients, coefficient)
+    model = ConditionalGaussian(
+        mean=mean.where(is_constant).constant(),
+        design=design,
+        coefficient=np.where(coefficient == MEAN, MEAN, renumbered),
+        factor=np.searchsorted(mean_factors, factor),
+        flat=np.array(latent.flat, bool)[used_coefficients],
+        sigma=sd.value,
+        noise=np.searchsorted(noise_factors, sd.factor),
+        size=len(latent.hyperparameters),
+        at=_compile_parameters(latent, mean_factors, noise_factors, covariance),
+        correlated=covariance is not None,
+        smooth=smooth,
+    )
+    return model, used_coefficients
+
+
+def _compile_parameters(
+    latent: Latent, mean_factors: Indices, noise_factors: Indices, covariance: Form | None
+) -> Callable[[Array], Parameters]:
+    """All that depends on θ, as a function of nodes of shape (nodes, size of θ)."""
+    unknown_positives = [form for form in latent.positives if form.factor.any()]
     outputs = [
         add(0.0, *latent.log_priors),
-        Form.symbols(factors.shape, factor=factors),
-        Form.symbols(noises.shape, factor=noises),
-        concatenate([np.empty(0), *signed]),
+        Form.symbols(mean_factors.shape, factor=mean_factors),
+        Form.symbols(noise_factors.shape, factor=noise_factors),
+        concatenate([np.empty(0), *unknown_positives]),
     ]
     if covariance is not None:
-        outputs.append(
-            covariance.reshape(
-                len(parts[0].y.ravel()) // covariance.shape[-1], *covariance.shape[-2:]
-            )
-        )
-    run = tape.compile(outputs)
+        outputs.append(covariance)
+    run = latent.tape.compile(outputs)
 
     def at(nodes: Array) -> Parameters:
-        log_prior, values, sds, prior_sds, *rest = run(nodes)
-        invalid = (sds < 0).any(axis=1) | (prior_sds < 0).any(axis=1)
-        return Parameters(np.where(invalid, -np.inf, log_prior), values, sds, *rest)
+        log_prior, factors, sds, positives, *covariances = run(nodes)
+        invalid = (sds < 0).any(axis=1) | (positives < 0).any(axis=1)
+        return Parameters(
+            log_prior=np.where(invalid, -np.inf, log_prior),
+            factors=factors,
+            sds=sds,
+            covariance=covariances[0] if covariances else None,
+        )
 
-    model = ConditionalGaussian(
-        mean.where(constant).constant(),
-        design.toarray() if 2 * design.nnz > np.prod(design.shape) else design,
-        np.where(coefficient == MEAN, MEAN, np.searchsorted(columns, coefficient)),
-        np.searchsorted(factors, factor),
-        np.array(latent.flat, bool)[columns],
-        sd.value,
-        np.searchsorted(noises, sd.factor),
-        len(tape.unknowns),
-        at,
-        correlated=covariance is not None,
-        smooth=not any(latent.rough.intersection(rv.owner.inputs) for rv in observed),
-    )
-    return Reading(np.concatenate([x.y.ravel() for x in parts]), model, latent, columns)
+    return at

@@ -3,7 +3,7 @@
 The steps of `read_graph` each have a module:
 
 1. `structure` finds the variables that bear on the scored one.
-2. `latent` and `likelihood` write them as a model that is Gaussian given its hyperparameters.
+2. `rewrite` writes them as a model that is Gaussian given its hyperparameters.
 3. `agreement` and `observed` check that the fit and the data are this model's.
 4. `confirm` holds the result of step 2 against PyMC's own log density.
 """
@@ -36,11 +36,10 @@ from unbiased_loo._readers.pymc import bambi, observed
 from unbiased_loo._readers.pymc.agreement import Agreement, agreement
 from unbiased_loo._readers.pymc.confirm import confirm
 from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
-from unbiased_loo._readers.pymc.graphs.nodes import kind
-from unbiased_loo._readers.pymc.latent import rewrite
-from unbiased_loo._readers.pymc.likelihood import Reading, assemble
+from unbiased_loo._readers.pymc.likelihood import Reading
 from unbiased_loo._readers.pymc.posterior import PosteriorDraws
-from unbiased_loo._readers.pymc.structure import ROWS, Structure, analyse
+from unbiased_loo._readers.pymc.rewrite import rewrite, rewrite_for_draws
+from unbiased_loo._readers.pymc.structure import Structure, analyse
 
 MIN_DRAWS = 100  # With fewer, the tail of the importance weights cannot be judged.
 
@@ -61,11 +60,9 @@ def read_graph(
     structure = analyse(model, scored)
     origin: Origin | None
     observations, origin = observed.model_observations(model, scored)
-    has_vectors = kind(scored) not in ROWS and observations.ndim > 1
-    jointly = predict or not has_vectors
 
     with np.errstate(all="ignore"):  # The graph is probed at values that overflow.
-        reading = _read_to_integrate(model, structure, jointly)
+        reading = _read_to_integrate(model, structure, predict)
         posterior = _posterior(model, bambi_model, container)
         fit = Agreement() if container is None else agreement(model, container, posterior)
         if data is not None:
@@ -73,7 +70,7 @@ def read_graph(
                 observations, data, keep_labels=origin is not None, fit_is_confirmed=fit.confirmed
             )
         if reading is None:
-            reading = _read_with_draws(model, structure, jointly, posterior, fit.mismatch)
+            reading = _read_with_draws(model, structure, predict, posterior, fit.mismatch)
         confirm(reading, structure)
         simplest = _simplest(reading.model)
 
@@ -87,8 +84,8 @@ def read_graph(
         default_labels=True,
         container=container,
         response=reading.y,
-        is_lognormal=kind(scored) == "LogNormal",
-        has_vectors=has_vectors,
+        is_lognormal=structure.is_lognormal,
+        has_vectors=structure.has_vectors,
         origin=origin,
         named_data=partial(_named_data, model, data, origin, observations),
         mismatch=fit.mismatch,
@@ -119,11 +116,10 @@ def _posterior(
         return None
 
 
-def _read_to_integrate(model: pm.Model, structure: Structure, jointly: bool) -> Reading | None:
+def _read_to_integrate(model: pm.Model, structure: Structure, predict: bool) -> Reading | None:
     """The model, with its hyperparameters on scales that suit integration. None if too many."""
-    finish = partial(assemble, observed=structure.observed, jointly=jointly)
     try:
-        return rewrite(model, structure.free, False, finish, limits.MAX_HYPERPARAMETERS)
+        return rewrite(model, structure, predict)
     except ShapeError as error:
         raise ValueError(
             f"The model of {structure.observed[0].name!r} does not fit together: {error}. If "
@@ -135,14 +131,12 @@ def _read_to_integrate(model: pm.Model, structure: Structure, jointly: bool) -> 
 def _read_with_draws(
     model: pm.Model,
     structure: Structure,
-    jointly: bool,
+    predict: bool,
     posterior: PosteriorDraws | None,
     mismatch: Mismatch | None,
 ) -> Reading:
     """The model, with its hyperparameters on the fit's scales, and the fit's draws of them."""
-    finish = partial(assemble, observed=structure.observed, jointly=jointly)
-    reading = rewrite(model, structure.free, True, finish, None)
-    assert reading is not None
+    reading = rewrite_for_draws(model, structure, predict)
     draws = _hyperparameter_draws(reading, posterior, mismatch)
     return reading._replace(model=replace(reading.model, draws=draws))
 
