@@ -6,11 +6,11 @@ from scipy import sparse
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.folds import Folds
-from unbiased_loo._core.subspace import equilibrate, row_dots, span
 from unbiased_loo._engines.gaussian.solvers.dense import Dense
 from unbiased_loo._engines.gaussian.solvers.grouped import Grouped
 from unbiased_loo._engines.gaussian.solvers.kernel import Kernel
-from unbiased_loo._engines.gaussian.solvers.protocol import ImproperError, Solver
+from unbiased_loo._engines.gaussian.solvers.propriety import check_flat_columns
+from unbiased_loo._engines.gaussian.solvers.protocol import Solver
 from unbiased_loo._engines.gaussian.solvers.schur import MAX_FLAT
 
 NEGLIGIBLE = 2e4  # nanoseconds a node: too little to be worth saving
@@ -35,10 +35,4 @@ def check_proper(model: ConditionalGaussian, folds: Folds) -> None:
     if not 0 < model.flat.sum() < MAX_FLAT:
         return
     columns = model.loadings(model.at(np.full((1, model.size), 0.3)).factors[0])[:, model.flat]
-    basis, _ = span(equilibrate(columns.toarray() if sparse.issparse(columns) else columns))
-    basis = basis[: folds.rows]
-    # A direction lies within a fold if the fold's rows of the basis have a singular value of 1.
-    suspects = np.flatnonzero(np.bincount(folds.of_row, row_dots(basis, basis)) > 0.99)
-    alone = [f for f in suspects if np.linalg.norm(basis[folds.of_row == f], 2) > 1 - 1e-14]
-    if alone:
-        raise ImproperError(np.array(alone))
+    check_flat_columns(columns.toarray() if sparse.issparse(columns) else columns, folds)

@@ -12,6 +12,7 @@ import numpy as np
 from scipy import linalg
 
 from unbiased_loo._core.arrays import EPS, Array
+from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.subspace import (
     HIGH_LEVERAGE,
@@ -25,7 +26,7 @@ from unbiased_loo._core.subspace import (
     thin_qr,
 )
 from unbiased_loo._engines.gaussian.solvers.folds import RowPredictives
-from unbiased_loo._engines.gaussian.solvers.protocol import ImproperError
+from unbiased_loo._engines.gaussian.solvers.propriety import refuse_folds
 
 
 @dataclass(frozen=True)
@@ -156,7 +157,9 @@ def fit(y: Array, model: Gaussian) -> QrFit:
     residuals = reduction.residuals(reduction.shrinkage(inverse))
     undetermined = np.sqrt(residuals.complement) < max(1e-10, 100 * EPS * reduction.condition)
     if undetermined.any():
-        raise ImproperError(np.flatnonzero(undetermined))
+        refuse_folds(
+            np.flatnonzero(undetermined), model.design[:, model.flat], Folds(len(undetermined))
+        )
     kept = np.eye(reduction.basis.shape[1])
     kept[reduction.n_flat :, reduction.n_flat :] -= inverse @ inverse.T
     return QrFit(model, residuals, reduction.basis, reduction.basis @ kept)
