@@ -19,7 +19,8 @@ from unbiased_loo._cli import main
 
 rng = np.random.default_rng(3)
 x = rng.normal(size=24)
-X, y = np.column_stack([np.ones(24), x]), 1 + x + rng.normal(size=6)[SUBJECT] + rng.normal(size=24)
+X = np.column_stack([np.ones(24), x])
+y = 1 + x + rng.normal(size=6)[SUBJECT] + rng.normal(size=24)
 LINE = ul.LinearModel(X, sigma=1.2, prior_sd=2)
 GROUPS = {
     "rows": None,
@@ -153,6 +154,60 @@ def test_groups_may_be_a_name(tmp_path, capsys):
     fit.to_netcdf(str(tmp_path / "fit.nc"))
     assert main([str(tmp_path / "fit.nc"), "--groups", "site"]) == 0
     assert "6 groups" in capsys.readouterr().out
+
+
+WARD = np.array(list("qp"))[SUBJECT % 2]
+SHIFT = SUBJECT // 4  # with WARD, four combinations of unequal size
+COMBINATIONS = [("p", 0), ("p", 1), ("q", 0), ("q", 1)]
+
+
+def terms_by_combination():
+    cov = 4 * X @ X.T + 1.44 * np.eye(24)
+    folds = [np.flatnonzero((ward == WARD) & (shift == SHIFT)) for ward, shift in COMBINATIONS]
+    return [conditional(y, np.zeros(24), cov, fold)[0] for fold in folds]
+
+
+def named_in(holder):
+    """The arguments of loo for the line, with WARD and SHIFT under their names."""
+    index = pd.MultiIndex.from_arrays([WARD, SHIFT, range(24)], names=["ward", "shift", "row"])
+    if holder == "series":
+        return pd.Series(y, index), LINE
+    if holder == "stacked":
+        return xr.DataArray(y, xr.Coordinates.from_pandas_multiindex(index, "obs")), LINE
+    if holder == "coords":
+        return xr.DataArray(y, {"ward": ("obs", WARD), "shift": ("obs", SHIFT)}, "obs"), LINE
+    constants = {"ward": ("obs", WARD), "shift": ("obs", SHIFT)}
+    return exact_fit(y, 1.2, 2, X=X, groups={"constant_data": constants}), LINE
+
+
+@pytest.mark.parametrize("holder", ["series", "stacked", "coords", "fit"])
+def test_a_list_of_names_gives_a_group_for_each_combination(holder):
+    arguments = named_in(holder)
+    result = ul.loo(*arguments, groups=["ward", "shift"])
+    assert list(result.elpd_i.indexes["group"]) == COMBINATIONS
+    assert_allclose(result.elpd_i, terms_by_combination())
+    assert_allclose(result.elpd_i.sel(ward="q"), terms_by_combination()[2:])
+    for one_name in ("ward", ["ward"], ("ward", "ward")):
+        by_ward = ul.loo(*arguments, groups=one_name).elpd_i
+        assert_allclose(by_ward.sel(ward=["p", "q"]), ul.loo(y, LINE, groups=WARD).elpd_i)
+    with pytest.raises(ValueError, match=r"'floor'.*known ones are.*'ward'"):
+        ul.loo(*arguments, groups=["ward", "floor"])
+
+
+def test_only_the_combinations_that_occur_are_groups(tmp_path):
+    frame = pd.DataFrame({"y": y, "group": SHIFT, "subject": SUBJECT})
+    result = ul.loo(frame, LINE, var_name="y", groups=["group", "subject"])
+    assert_allclose(result.elpd_i, ul.loo(y, LINE, groups=SUBJECT).elpd_i)
+    result.to_dataset().to_netcdf(tmp_path / "result.nc", engine="h5netcdf")
+    assert ul.difference(tmp_path / "result.nc", result).elpd_diff == 0
+
+
+def test_a_list_with_a_label_for_each_row_is_no_list_of_names():
+    data, _ = named_in("coords")
+    labels = ["ward", "shift"] * 12
+    assert list(ul.loo(data, LINE, groups=labels).elpd_i["group"]) == ["shift", "ward"]
+    with pytest.raises(ValueError, match="each of the 24 observations"):
+        ul.loo(data, LINE, groups=list("ab" * 11))
 
 
 def test_groups_may_be_a_column_of_a_bambi_models_data():

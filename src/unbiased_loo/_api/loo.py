@@ -54,10 +54,11 @@ def loo(
     mean_design : array-like, optional
         Further columns that the true mean may depend on, a row per observation. The variance
         estimates are unbiased if the true mean lies in the span of these and the model's columns.
-    groups : array-like or str, optional
+    groups : array-like, str or list of str, optional
         Leave out a whole group at a time. It is a label for each observation, or the name of a
-        coordinate of the observations, of a variable in ``constant_data`` or ``pm.Data``, or of a
-        column of a Bambi model's data. ``elpd_i`` then has one joint term for each group.
+        coordinate of the observations, of a level of their MultiIndex, of a variable in
+        ``constant_data`` or ``pm.Data``, or of a column of the data frame. A list of names gives a
+        group for each combination that occurs. ``elpd_i`` then has one joint term for each group.
     progressbar : bool, optional
         By default, a bar appears for long work on a terminal or in a notebook.
 

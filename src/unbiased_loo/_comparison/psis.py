@@ -17,6 +17,7 @@ from unbiased_loo._readers.draws import (
     in_order,
     log_likelihood,
     log_likelihood_mismatch,
+    sampled_group,
 )
 
 MIN_DRAWS = 100
@@ -58,7 +59,7 @@ def draws_by_fold(problem: Problem, folds: Folds) -> tuple[Array, xr.DataArray]:
 def judge(problem: Problem, ours: FoldScores, draws: Array, labelled: xr.DataArray) -> PsisCheck:
     """Run ``az.loo`` on the draws, and say whether its terms are ours."""
     template = ours.folds.labels
-    psis = _arviz.psis_loo(_arviz.group(problem.container, "posterior"), labelled)
+    psis = _arviz.psis_loo(sampled_group(problem.container, "posterior"), labelled)
     labelled_terms = _arviz.pointwise_terms(psis)
     assert labelled_terms is not None
     psis_terms = by_row(labelled_terms, template, "log_likelihood", refuse_ambiguous=False)

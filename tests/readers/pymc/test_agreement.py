@@ -21,10 +21,17 @@ from unbiased_loo._readers.problem import read
 rng = np.random.default_rng(1)
 x = rng.normal(size=25)
 y = 1 + 0.5 * x + rng.normal(size=25)
-X, OTHER, ELPD = np.column_stack([np.ones(25), x]), rng.normal(size=25), -37.30210
+X = np.column_stack([np.ones(25), x])
+OTHER = rng.normal(size=25)  # a predictor that the fit never saw
+ELPD = -37.30210  # of line()
 OPTIONS = {"chains": 2, "draws": 300, "tune": 300, "cores": 1, "progressbar": False}
 OPTIONS |= {"random_seed": 1, "compute_convergence_checks": False}
 QUIET = {"progressbar": False, "random_seed": 1}
+
+
+def uncompiled():
+    """For short work, PyTensor's compilers take longer than they save."""
+    return pytensor.config.change_flags(mode="FAST_COMPILE", cxx="")
 
 
 def line(slope_sd=3, noise=lambda: pm.HalfNormal("s", 2), extra=lambda: 0):
@@ -57,7 +64,7 @@ EVIDENCE = [["sample_stats"], ["sample_stats", "log_likelihood"], ["log_likeliho
 
 @pytest.mark.parametrize("kept", EVIDENCE)
 @pytest.mark.parametrize("form", ["whole", "thinned", "float32", "without_s"])
-def test_a_right_fit_raises_no_alarm(fit, kept, form):
+def test_a_right_fit_raises_no_alarm(fit, right_model, kept, form):
     draws = groups_of(fit)["posterior"]
     draws = {
         "whole": draws,
@@ -66,7 +73,84 @@ def test_a_right_fit_raises_no_alarm(fit, kept, form):
         "without_s": draws.drop_vars("s"),
     }[form]
     kept = ["sample_stats"] if form == "without_s" else kept
-    assert ul.loo(only(fit, *kept, posterior=draws), line()).elpd == pytest.approx(ELPD, abs=1e-5)
+    result = ul.loo(only(fit, *kept, posterior=draws), right_model)
+    assert result.elpd == pytest.approx(ELPD, abs=1e-5)
+
+
+def renumbered(draws):
+    return draws.assign_coords({dim: np.arange(draws.sizes[dim]) for dim in ("chain", "draw")})
+
+
+CUTS = {
+    "one_chain": lambda draws: draws.sel(chain=1),
+    "one_chain_unlabelled": lambda draws: draws.sel(chain=1, drop=True),
+    "one_draw": lambda draws: draws.sel(draw=7),
+    "chain_renumbered": lambda draws: renumbered(draws.sel(chain=[1])),
+    "thinned_renumbered": lambda draws: renumbered(draws.isel(draw=slice(2, None, 3))),
+    "burnt_renumbered": lambda draws: renumbered(draws.isel(draw=slice(100, None))),
+    "stacked": lambda draws: draws.stack(sample=["chain", "draw"]).isel(sample=slice(5, None, 2)),
+}
+
+
+def cut_fit(fit, cut, kept, every_group):
+    groups = {name: groups_of(fit)[name] for name in ["posterior", *kept]}
+    for name in groups if every_group else ["posterior"]:
+        groups[name] = CUTS[cut](groups[name])
+    return container(**groups)
+
+
+@pytest.fixture(scope="module")
+def right_model():
+    return line()
+
+
+@pytest.mark.parametrize("every_group", [False, True])
+@pytest.mark.parametrize("cut", CUTS)
+def test_a_fit_that_was_cut_raises_no_alarm(fit, right_model, cut, every_group):
+    part = cut_fit(fit, cut, ["sample_stats", "log_likelihood"], every_group)
+    assert ul.loo(part, right_model).elpd == pytest.approx(ELPD, abs=1e-5)
+
+
+@pytest.mark.parametrize("cut", ["one_chain", "chain_renumbered", "thinned_renumbered"])
+@pytest.mark.parametrize(
+    ("kept", "change"),
+    [("sample_stats", {"slope_sd": 1}), ("log_likelihood", {"extra": lambda: 0.1 * OTHER})],
+)
+def test_another_model_is_noticed_in_a_fit_that_was_cut(fit, cut, kept, change):
+    with pytest.warns(ul.UnbiasedLooWarning, match="The fit is not of this model: "):
+        ul.loo(cut_fit(fit, cut, [kept], every_group=False), line(**change))
+
+
+def test_check_psis_takes_a_single_chain(fit, right_model):
+    selected = ul.check_psis(fit.sel(chain=0), right_model)
+    listed = ul.check_psis(fit.sel(chain=[0]), right_model)
+    assert selected.verdict != "model_mismatch"
+    xr.testing.assert_allclose(selected.pointwise, listed.pointwise)
+
+
+def test_a_posterior_of_means_is_not_judged(fit, right_model):
+    means = groups_of(fit)["posterior"].mean(["chain", "draw"])
+    assert ul.loo(only(fit, posterior=means), right_model).elpd == pytest.approx(ELPD, abs=1e-5)
+
+
+def test_an_advi_fit_gets_a_true_warning_whose_advice_works():
+    with pm.Model() as model:
+        pm.Normal("y", pm.Normal("mu", 0, 30), pm.Data("sd", 1.0), observed=y + 20)
+    with uncompiled():
+        unconverged = pm.fit(20, model=model, **QUIET).sample(200, random_seed=1)
+    with pytest.warns(ul.UnbiasedLooWarning, match=r"approximation.*ul\.loo\(model\)") as caught:
+        result = ul.loo(unconverged, model)
+    assert "set_data" not in str(caught[0].message)
+    assert result.elpd == ul.loo(model).elpd
+
+
+@pytest.mark.filterwarnings("ignore::FutureWarning")  # PyMC's, on how Bambi calls it
+def test_a_laplace_fit_raises_no_alarm():
+    model = bmb.Model("y ~ x", pd.DataFrame({"x": x + 5, "y": y}))
+    np.random.seed(1)  # noqa: NPY002 (Bambi draws from NumPy's global generator.)
+    with uncompiled():
+        laplace = model.fit(inference_method="laplace", draws=200)
+    assert ul.loo(laplace, model).elpd == ul.loo(model).elpd
 
 
 @pytest.mark.parametrize("kept", EVIDENCE)
@@ -82,7 +166,8 @@ def test_other_predictors_are_noticed_without_any_stored_copy(fit, kept):
 
 
 def test_predicting_new_rows_is_noticed_and_so_is_undoing_it(fit):
-    model, idata = line(), copy.deepcopy(fit)
+    model = line()
+    idata = copy.deepcopy(fit)
     with model:
         pm.set_data({"x": OTHER})
         pm.sample_posterior_predictive(idata, extend_inferencedata=True, **QUIET)
@@ -118,10 +203,11 @@ def test_what_differs_is_named(fit, change, message):
 @pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 @pytest.mark.parametrize("name", [x for x in FAMILIES if x not in ("sigma_on_x", "hsgp_20")])
 def test_each_familys_density_is_the_samplers(name):
-    model, rng = family(name).model, np.random.default_rng(0)
+    model = family(name).model
+    rng = np.random.default_rng(0)
     outputs = [*model.replace_rvs_by_values(model.free_RVs), model.logp()]
     function = pytensor.function(model.value_vars, outputs, mode="FAST_COMPILE")
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):
+    with uncompiled():
         start = model.initial_point(0)
     shapes = [start[x.name].shape for x in model.value_vars]
     rows = [function(*[0.3 * rng.normal(size=x) for x in shapes]) for _ in range(4)]
@@ -142,7 +228,8 @@ def test_a_truncated_prior_that_ends_before_its_bound():
 
 
 def test_imputed_observations_keep_their_name_and_labels():
-    seen, site = np.arange(25) % 6 > 0, np.arange(25) % 5
+    seen = np.arange(25) % 6 > 0
+    site = np.arange(25) % 5
     with pm.Model(coords={"id": range(100, 125)}) as model:
         pm.Data("site", site, dims="id")
         mu = X @ pm.Normal("beta", 0, 3, shape=2)
@@ -185,7 +272,9 @@ class Notebook:
     """A model with known scales, so that it can be attached, whose X and prior_sd can change."""
 
     def __init__(self, rng, folder):
-        self.rng, self.folder, self.now = rng, folder, {"X": X, "prior_sd": 3.0}
+        self.rng = rng
+        self.folder = folder
+        self.now = {"X": X, "prior_sd": 3.0}
         self.sample()
 
     def sample(self):
@@ -270,8 +359,9 @@ save_and_load
 @pytest.mark.parametrize("seed", range(2))
 def test_random_notebooks_never_give_a_silent_wrong_number(seed, tmp_path):
     rng = np.random.default_rng(seed)
-    with pytensor.config.change_flags(mode="FAST_COMPILE", cxx=""):  # each step is short
-        notebook, stored = Notebook(rng, tmp_path), []
+    with uncompiled():
+        notebook = Notebook(rng, tmp_path)
+        stored = []
         for step in rng.permutation(STEPS.split() * 2):
             getattr(notebook, step)()
             stored.append(notebook.check())
