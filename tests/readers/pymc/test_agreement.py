@@ -10,6 +10,7 @@ import pymc as pm
 import pytensor
 import pytest
 import xarray as xr
+from scipy import optimize, stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
@@ -144,13 +145,19 @@ def test_an_advi_fit_gets_a_true_warning_whose_advice_works():
     assert result.elpd == ul.loo(model).elpd
 
 
-@pytest.mark.filterwarnings("ignore::FutureWarning")  # PyMC's, on how Bambi calls it
-def test_a_laplace_fit_raises_no_alarm():
-    model = bmb.Model("y ~ x", pd.DataFrame({"x": x + 5, "y": y}))
-    np.random.seed(1)  # noqa: NPY002 (Bambi draws from NumPy's global generator.)
-    with uncompiled():
-        laplace = model.fit(inference_method="laplace", draws=200)
-    assert ul.loo(laplace, model).elpd == ul.loo(model).elpd
+def test_a_laplace_fit_raises_no_alarm(right_model):
+    def minus_log_density(point):
+        *beta, log_s = point
+        log_likelihood = stats.norm.logpdf(y, X @ beta, np.exp(log_s)).sum()
+        log_prior = stats.norm.logpdf(beta, 0, 3).sum() + stats.norm.logpdf(np.exp(log_s), 0, 2)
+        return -(log_likelihood + log_prior + log_s)
+
+    mode = optimize.minimize(minus_log_density, np.zeros(3))
+    a, b, log_s = np.random.default_rng(0).multivariate_normal(mode.x, mode.hess_inv, 500).T
+    draws = {"a": a, "b": b, "s": np.exp(log_s)}
+    posterior = {name: (("chain", "draw"), values[None]) for name, values in draws.items()}
+    result = ul.loo(container(posterior=posterior), right_model)
+    assert result.elpd == pytest.approx(ELPD, abs=1e-5)
 
 
 @pytest.mark.parametrize("kept", EVIDENCE)
@@ -217,8 +224,8 @@ def test_each_familys_density_is_the_samplers(name):
         for rv, values in zip(model.free_RVs, draws, strict=True)
     }
     for wobble in (0, 0.01):
-        stats = {"lp": (("chain", "draw"), lp + wobble * np.arange(4))}
-        problem = read(container(posterior=posterior, sample_stats=stats), model, "y")
+        recorded = {"lp": (("chain", "draw"), lp + wobble * np.arange(4))}
+        problem = read(container(posterior=posterior, sample_stats=recorded), model, "y")
         assert (problem.mismatch is None) == (not wobble)
 
 
