@@ -7,6 +7,7 @@ the mean then becomes a column of the design.
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -144,12 +145,12 @@ def _rows_from_form(latent: Latent, rv: Variable, y: Array) -> ObservedRows:
 def _rows_with_noise(tape: Tape, y: Array, mean: Form, noise: Form) -> ObservedRows:
     """The rows of a vector y = mean + R ε, from the form of R ε. Their covariance is R R'."""
     sources, source = np.unique(noise.coefficient, return_inverse=True)
-    weights = noise._replace(coefficient=np.full_like(source, MEAN))
+    weights = replace(noise, coefficient=np.full_like(source, MEAN))
     if noise.is_monomial and len(sources) == y.size:  # each row has an ε of its own
         return ObservedRows(y=y, mean=mean, sd=tape.map(np.abs, weights.reshape(y.size)))
     limits.limit_entries(y.size**2)
     cells = noise.element * len(sources) + source
-    root = weights._replace(shape=(y.size, len(sources)), element=cells).collect()
+    root = replace(weights, shape=(y.size, len(sources)), element=cells).collect()
     return _correlated_rows(y, mean, algebra.matmul(tape, root, root.transpose()))
 
 

@@ -1,25 +1,31 @@
-"""Evaluate a PyTensor graph: to an array where it depends on data alone, and else to a form."""
+"""Evaluate a PyTensor graph: to an array where it depends on data alone, and else to a form.
 
-from typing import Any
+The caller gives the values of the random variables. With numbers for all of them, the graph is
+simply run. With forms, as here, the result is a form too::
+
+    evaluate = Evaluator({a: Form.symbols((), coefficient=0), b: Form.symbols((), coefficient=1)})
+    evaluate(2 * x)  # an array
+    evaluate(a + b * x)  # the form u₀ + x u₁
+
+This module walks the graph, and deals with the ops that steer the walk: shapes, assertions, nested
+graphs and ``ifelse``. Every other op goes to `numeric` if its inputs are numbers, or else to `ops`.
+"""
 
 import numpy as np
 from pymc.distributions.distribution import support_point
 from pytensor.compile.builders import OpFromGraph
 from pytensor.compile.sharedvalue import SharedVariable
-from pytensor.graph.basic import Constant
+from pytensor.graph.basic import Apply, Constant, Variable
 from pytensor.graph.rewriting.utils import rewrite_graph
 
-from unbiased_loo._readers.pymc.affine.forms import Form, add
+from unbiased_loo._readers.pymc.affine import algebra
+from unbiased_loo._readers.pymc.affine.forms import Form, Shape, add
 from unbiased_loo._readers.pymc.affine.tape import Tape
-from unbiased_loo._readers.pymc.graphs import ops
-from unbiased_loo._readers.pymc.graphs.nodes import (
-    function_of,
-    inlined,
-    is_random,
-    kind,
-    op_names,
-    upstream,
-)
+from unbiased_loo._readers.pymc.graphs import nodes, ops
+from unbiased_loo._readers.pymc.graphs.numeric import Value, function_of
+from unbiased_loo._readers.pymc.graphs.smoothness import SMOOTH, is_kink
+
+VALID_PARAMETER = 0.5  # it will do for an sd, a probability or a correlation
 
 
 class StrayDrawError(Exception):
@@ -31,124 +37,204 @@ class ShapeError(ValueError):
 
 
 class Evaluator:
-    """The values of a graph's variables, given those of the model's random ones."""
+    """The values of a graph's variables, given those of the model's random ones.
 
-    def __init__(self, values: dict[Any, Any], tape: Tape | None = None) -> None:
-        self.values, self.tape = dict(values), tape or Tape()
-        self.rough: set[Any] = set()  # the variables that are not smooth in θ
-        self._inner: dict[Any, list[Any]] = {}
+    Attributes
+    ----------
+    values : dict
+        The value of each variable that was given, or has been computed so far.
+    tape : Tape
+        How to compute the factors of the forms among the values.
+    rough : set
+        The variables that may have a jump or a kink as a function of the hyperparameters.
+    """
 
-    def __call__(self, output: Any) -> Any:
-        values, stack = self.values, [output]
-        while stack:
-            variable = stack[-1]
-            if variable in values:
-                stack.pop()
-            elif pending := [x for x in self._inputs(variable) if x not in values]:
-                stack += reversed(pending)
-            else:
-                values[variable] = self._compute(variable)
-        return values[output]
+    def __init__(self, values: dict[Variable, Value], tape: Tape | None = None) -> None:
+        self.values = dict(values)
+        self.tape = tape or Tape()
+        self.rough: set[Variable] = set()
+        self._inlined: dict[Apply, list[Variable]] = {}
 
-    def draw(self, rv: Any) -> Any:
-        """The value of a random variable that has none yet."""
+    def __call__(self, variable: Variable) -> Value:
+        """The variable's value."""
+        return nodes.compute_upwards(variable, self.values, self._needs, self._compute)
+
+    def draw(self, rv: Variable) -> Value:
+        """The value of a random variable that has none yet. Subclasses can supply one."""
         raise StrayDrawError
 
-    def shape(self, rv: Any) -> tuple[int, ...]:
+    def shape(self, rv: Variable) -> Shape:
         """The shape of a random variable, found without drawing it."""
         if None not in rv.type.shape:
             return tuple(rv.type.shape)
-        op, node = rv.owner.op, rv.owner
-        if getattr(op, "ndim_supp", None) == 0 and hasattr(op, "size_param"):
-            size = op.size_param(node)
-            if size is not None and (size := self(size)) is not None and len(size) == rv.ndim:
-                return tuple(size.tolist())
-        if kind(rv) == "AutoRegressive":
-            *batch, order = self._shape_of(node.inputs[2])
-            return (*batch, order + int(self(node.inputs[3])))
-        point = support_point(rv)
-        if rv in upstream([point], shapes=True):  # it only takes the variable's shape
-            shape = rewrite_graph(rv.shape, include=("ShapeOpt", "canonicalize"), clone=True)
-            return tuple(Placeholders({})(shape).tolist())
-        return self._shape_of(point)
 
-    def _shape_of(self, variable: Any) -> tuple[int, ...]:
+        size = self._size_argument(rv)
+        if size is not None and len(size) == rv.ndim:
+            return tuple(size.tolist())
+
+        if nodes.kind(rv) == "AutoRegressive":
+            first_values, steps = rv.owner.inputs[2:4]
+            *batch, order = self._shape_of(first_values)
+            return (*batch, order + int(self(steps)))
+
+        # PyMC's starting point for a sampler has the variable's shape, but may just refer to it.
+        point = support_point(rv)
+        if rv not in nodes.upstream([point], shapes=True):
+            return self._shape_of(point)
+        inferred = rewrite_graph(rv.shape, include=("ShapeOpt", "canonicalize"), clone=True)
+        return tuple(Placeholders({})(inferred).tolist())
+
+    def _size_argument(self, rv: Variable) -> np.ndarray | None:
+        """The ``size`` that a distribution of scalars was given."""
+        op = rv.owner.op
+        if getattr(op, "ndim_supp", None) != 0 or not hasattr(op, "size_param"):
+            return None
+        size = op.size_param(rv.owner)
+        return None if size is None else self(size)
+
+    def _shape_of(self, variable: Variable) -> Shape:
+        """The shape of any variable. The draws that it depends on need have no values."""
         if variable not in self.values and None not in variable.type.shape:
             return tuple(variable.type.shape)
+        if nodes.op_name(variable) == "DenseFromSparse":  # the dense matrix could be huge
+            return self._shape_of(variable.owner.inputs[0])
         try:
             return tuple(self(variable).shape)
         except StrayDrawError:
             return tuple(Placeholders(self.values, self.tape)(variable).shape)
 
-    def _inputs(self, variable: Any) -> list[Any]:
+    def _needs(self, variable: Variable) -> list[Variable]:
+        """The variables whose values `_compute` takes."""
         node = variable.owner
-        if node is None or is_random(variable) or type(node.op).__name__ in ("Shape", "Shape_i"):
+        if node is None or nodes.is_random(variable):
             return []
+        name = type(node.op).__name__
+        if name in nodes.SHAPE_OPS:
+            return []
+        if name == "Assert":
+            return node.inputs[:1]
+        if name == "IfElse":
+            return self._needed_by_ifelse(variable)
         if isinstance(node.op, OpFromGraph):
-            if node not in self._inner:
-                self._inner[node] = inlined(node)
-            return [self._inner[node][variable.index]]
-        return node.inputs[:1] if type(node.op).__name__ == "Assert" else node.inputs
+            if node not in self._inlined:
+                self._inlined[node] = nodes.inlined(node)
+            return [self._inlined[node][variable.index]]
+        return node.inputs
 
-    def _compute(self, variable: Any) -> Any:
-        if isinstance(variable, Constant | SharedVariable):
-            value = variable.data if isinstance(variable, Constant) else variable.get_value()
-            narrow = getattr(value, "dtype", None) in (np.float16, np.float32)
-            return value.astype(np.float64) if narrow else value
-        if is_random(variable):
+    def _needed_by_ifelse(self, variable: Variable) -> list[Variable]:
+        """If the data decide, only the branch taken: the other need not even be valid."""
+        node = variable.owner
+        condition, *branches = node.inputs
+        if_true = branches[variable.index]
+        if_false = branches[len(node.outputs) + variable.index]
+        decision = self(condition)
+        if isinstance(decision, Form):
+            return [condition, if_true, if_false]
+        return [if_true] if decision else [if_false]
+
+    def _compute(self, variable: Variable) -> Value:
+        if isinstance(variable, Constant):
+            return _widened(variable.data)
+        if isinstance(variable, SharedVariable):
+            return _widened(variable.get_value())
+        if nodes.is_random(variable):
             return self.draw(variable)
-        node, inputs = variable.owner, self._inputs(variable)
-        names, values = op_names(node.op), [self.values[x] for x in inputs]
-        if names[0] in ("Shape", "Shape_i") and not inputs:
-            shape = np.array(self._shape_of(node.inputs[0]), int)
-            return shape if names[0] == "Shape" else np.asarray(shape[node.op.i])
-        if self.rough.intersection(inputs[:1] if "CheckAndRaise" in names else inputs):
-            self.rough.add(variable)
-        if names[0] == "CheckParameterValue":
-            return self._checked(*values)
-        if "CheckAndRaise" in names or isinstance(node.op, OpFromGraph):
-            return values[0]
-        if names[0] == "AllocEmpty":
-            return np.zeros([int(x) for x in values])
-        if type(node.op).__name__ == "Elemwise":
-            _check_lengths(inputs, values)
-        if not any(isinstance(x, Form) for x in values):
-            value = function_of(variable)(*values)
-            return np.asarray(value) if isinstance(value, int | float) else value
-        if ops.is_kink(variable, values):
-            self.rough.add(variable)
-        form = ops.apply(self.tape, variable, values)
-        constant = not form.factor.any() and not len(form.coefficients)
-        return form.constant(variable.dtype) if constant else form
 
-    def _checked(self, density: Any, *conditions: Any) -> Any:
-        """A log density, which is -inf where its parameters are invalid."""
+        op = variable.owner.op
+        if type(op).__name__ in nodes.SHAPE_OPS:
+            shape = np.array(self._shape_of(variable.owner.inputs[0]), int)
+            return np.asarray(shape[op.i]) if hasattr(op, "i") else shape
+
+        value = self._run_op(variable, [self.values[x] for x in self._needs(variable)])
+        if isinstance(value, Form) and self._is_rough(variable):
+            self.rough.add(variable)
+        return value
+
+    def _run_op(self, variable: Variable, values: list[Value]) -> Value:
+        op = variable.owner.op
+        name = nodes.op_name(variable)
+        if name == "CheckParameterValue":
+            return self._checked_density(*values)
+        if name in nodes.ASSERTIONS or isinstance(op, OpFromGraph):
+            return values[0]
+        if name == "IfElse":
+            return self._ifelse(values)
+        if name == "AllocEmpty":  # whatever the memory held could be NaN
+            return np.zeros([int(length) for length in values])
+        if nodes.is_elementwise(op):
+            _check_lengths(variable.owner.inputs, values)
+
+        if not any(isinstance(value, Form) for value in values):
+            result = function_of(variable)(*values)
+            return np.asarray(result) if isinstance(result, int | float) else result
+        form = ops.form_of(self.tape, variable, values)
+        return form.constant(variable.dtype) if form.is_constant else form
+
+    def _is_rough(self, variable: Variable) -> bool:
+        """Whether the variable's op has a kink, or passes one on."""
+        name = nodes.op_name(variable)
+        inputs = self._needs(variable)
+        if name in nodes.ASSERTIONS:
+            return inputs[0] in self.rough
+        if isinstance(variable.owner.op, OpFromGraph):
+            if name not in SMOOTH:
+                return inputs[0] in self.rough
+            inputs = variable.owner.inputs  # within a softmax, the max only prevents overflow
+        return not self.rough.isdisjoint(inputs) or is_kink(variable, self)
+
+    def _checked_density(self, log_density: Value, *conditions: Value) -> Value:
+        """A log density, which is -inf where a condition on its parameters fails."""
         for condition in conditions:
-            if isinstance(condition, Form):
-                density = add(density, self.tape.map(np.log, condition))
+            if isinstance(condition, Form):  # it is 1 or 0, so its log is 0 or -inf
+                log_density = add(log_density, self.tape.map(np.log, condition))
             elif not np.all(condition):
-                return np.full(density.shape, -np.inf)
-        return density
+                return np.full(log_density.shape, -np.inf)
+        return log_density
+
+    def _ifelse(self, values: list[Value]) -> Value:
+        """The values are those of `_needed_by_ifelse`."""
+        if len(values) == 1:
+            return values[0]
+        condition, if_true, if_false = values
+        if if_true.shape != if_false.shape:
+            raise ShapeError(
+                f"a parameter decides between arrays of shapes {if_true.shape} and "
+                f"{if_false.shape} in an ifelse, whose branches must then have one shape"
+            )
+        return algebra.choose(self.tape, condition, if_true, if_false)
 
 
 class Placeholders(Evaluator):
-    """For graphs in which the random variables' values do not matter. They are all 1."""
+    """For graphs in which the random variables' values do not matter, as when finding a shape."""
 
-    def draw(self, rv: Any) -> Any:
-        if type(rv.owner.op).__name__ == "Scan":  # it gets copies of its generators
-            return function_of(rv)(*(_any_value(self(x)) for x in rv.owner.inputs))
-        return np.ones(self.shape(rv), rv.dtype)
+    def draw(self, rv: Variable) -> Value:
+        """An array of ones. A random loop has no shape until it is run, so it is run."""
+        if nodes.op_name(rv) != "Scan":
+            return np.ones(self.shape(rv), rv.dtype)
+
+        arguments = []
+        for x in rv.owner.inputs:
+            value = self(x)  # a generator comes as a copy, so the model's own is not advanced
+            if isinstance(value, Form):
+                value = np.full(value.shape, VALID_PARAMETER)
+            arguments.append(value)
+        return function_of(rv)(*arguments)
 
 
-def _any_value(x: Any) -> Any:
-    return np.full(x.shape, 0.5) if isinstance(x, Form) else x
+def _widened(value: Value) -> Value:
+    """Floats as float64, and anything else as it is."""
+    if getattr(value, "dtype", None) in (np.float16, np.float32):
+        return value.astype(np.float64)
+    return value
 
 
-def _check_lengths(inputs: list[Any], values: list[Any]) -> None:
-    """PyTensor stretches an axis of length 1 only if it was declared to have that length."""
-    shapes = [
-        [n if declared != 1 else None for n, declared in zip(x.shape, v.type.shape, strict=True)]
-        for v, x in zip(inputs, values, strict=True)
-    ]
-    if any(len(set(lengths) - {None}) > 1 for lengths in zip(*shapes, strict=True)):
-        raise ShapeError(f"it combines arrays of shapes {[x.shape for x in values]}")
+def _check_lengths(inputs: list[Variable], values: list[Value]) -> None:
+    """Unlike NumPy, PyTensor stretches only those axes that were declared to have length 1."""
+    lengths: dict[int, int] = {}
+    for variable, value in zip(inputs, values, strict=True):
+        for axis, length in enumerate(value.shape):
+            if variable.type.shape[axis] == 1:
+                continue
+            lengths.setdefault(axis, length)
+            if length != lengths[axis]:
+                raise ShapeError(f"it combines arrays of shapes {[x.shape for x in values]}")
