@@ -1,6 +1,6 @@
 """Whole groups left out, and each row's predictions, for every solver and integrator."""
 
-import itertools
+import json
 
 import bambi as bmb
 import numpy as np
@@ -8,117 +8,104 @@ import pandas as pd
 import pymc as pm
 import pytest
 import xarray as xr
-from scipy import special, stats
+from scipy import stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
 from families import SLEEP, SUBJECT, family
 from fits import exact_fit
-from oracles import conditional, mixed_predictive, refit_terms
+from grouped_cases import (
+    GROUPS,
+    MULTILEVEL_ATOL,
+    PROB,
+    SAME_SUBJECT,
+    SOBOL_ATOL,
+    X,
+    dense_predictions,
+    folds_of,
+    probability_atol,
+    with_outlying_subject,
+    x,
+    y,
+)
+from oracles import DATA, conditional
 from unbiased_loo._cli import main
 
-rng = np.random.default_rng(3)
-x = rng.normal(size=24)
-X = np.column_stack([np.ones(24), x])
-y = 1 + x + rng.normal(size=6)[SUBJECT] + rng.normal(size=24)
 LINE = ul.LinearModel(X, sigma=1.2, prior_sd=2)
-GROUPS = {
-    "rows": None,
-    "factor": SUBJECT,
-    "unbalanced": np.repeat([3, 0, 1, 2, 4], [1, 1, 3, 7, 12]),  # one holds half the data
-    "k_fold": np.arange(24) % 3,
-}
+STORED = json.loads((DATA / "oracles" / "groups.json").read_text())
 
 
-def folds_of(groups):
-    labels = np.arange(24) if groups is None else groups
-    return [np.flatnonzero(labels == label) for label in np.unique(labels)]
-
-
-def check(model, data, groups, log_prior, cov, atol, folds=slice(None)):
-    """Hold loo and loo_predict against a dense mixture that is weighted afresh for each fold."""
-    result, found = ul.loo(*model, groups=groups), ul.loo_predict(*model, groups=groups, prob=0.8)
-    for term, fold in list(zip(result.elpd_i.values, folds_of(groups), strict=True))[folds]:
-        density, weights, means, sds = mixed_predictive(data, fold, log_prior, cov)
-        mean, own = weights @ means, found.isel({found["mean"].dims[0]: fold})
-        assert_allclose(term, density, atol=atol)
-        assert_allclose(own["mean"], mean, atol=3 * atol)
-        assert_allclose(own["sd"], np.sqrt(weights @ (sds**2 + (means - mean) ** 2)), atol=3 * atol)
-        for name, expected in {"observed": own["pit"], "lower": 0.1, "upper": 0.9}.items():
-            cdf = weights @ special.ndtr((own[name].values - means) / sds)
-            assert_allclose(cdf, expected, atol=max(atol, 1e-5))
-    return result
+def assert_predicts(arguments, groups, expected, atol):
+    """Hold loo and loo_predict against `dense_predictions`."""
+    assert_allclose(ul.loo(*arguments, groups=groups).elpd_i, expected["terms"], atol=atol)
+    predictions = ul.loo_predict(*arguments, groups=groups, prob=PROB)
+    assert_allclose(predictions["mean"], expected["mean"], atol=3 * atol)
+    assert_allclose(predictions["sd"], expected["sd"], atol=3 * atol)
+    assert_allclose(predictions["pit"], expected["pit"], atol=probability_atol(atol))
+    for end in ("lower", "upper"):
+        least, most = np.transpose(expected[end])
+        assert ((least <= predictions[end]) & (predictions[end] <= most)).all()
+    return predictions
 
 
 @pytest.mark.parametrize("name", GROUPS)
-def test_known_scales(name):
-    cov = 4 * X @ X.T + 1.44 * np.eye(24)
-    check((y, LINE), y, GROUPS[name], np.zeros(1), cov[None], 1e-9)
-    check(
-        (y, ul.NormalMean(sigma=1, prior_sd=2)),
-        y,
-        GROUPS[name],
-        np.zeros(1),
-        4 + np.eye(24)[None],
-        1e-9,
-    )
+@pytest.mark.parametrize(
+    ("model", "cov"),
+    [
+        (LINE, 4 * X @ X.T + 1.44 * np.eye(24)),
+        (ul.NormalMean(sigma=1, prior_sd=2), 4 + np.eye(24)),
+    ],
+)
+def test_known_scales(model, cov, name):
+    expected = dense_predictions(y, GROUPS[name], np.zeros(1), cov[None], atol=1e-9)
+    predictions = assert_predicts((y, model), GROUPS[name], expected, atol=1e-9)
+    assert_allclose(predictions["observed"], y)
 
 
 @pytest.mark.parametrize("name", GROUPS)
 def test_an_unknown_sigma(name):
-    t = np.linspace(-3, 3, 200)
-    cov = 4 * X @ X.T + np.exp(2 * t)[:, None, None] * np.eye(24)
+    log_sigma = np.linspace(-3, 3, 200)
+    log_prior = log_sigma - np.exp(log_sigma)
+    cov = 4 * X @ X.T + np.exp(2 * log_sigma)[:, None, None] * np.eye(24)
+    expected = dense_predictions(y, GROUPS[name], log_prior, cov, atol=1e-6)
     model = ul.LinearModel(X, sigma=stats.expon(), prior_sd=2)
-    check((y, model), y, GROUPS[name], t - np.exp(t), cov, 1e-6)
+    assert_predicts((y, model), GROUPS[name], expected, atol=1e-6)
 
 
 @pytest.mark.parametrize("shift", [0, 12])
 @pytest.mark.parametrize("name", GROUPS)
 @pytest.mark.parametrize("form", ["grouped", "kernel"])
 def test_a_multilevel_model_with_and_without_an_outlying_group(form, name, shift):
-    data, same = y + shift * (SUBJECT == 0), SUBJECT[:, None] == SUBJECT
+    data = with_outlying_subject(shift)
     with pm.Model() as model:
         sd, sigma = pm.LogNormal("sds", 0, 0.5, shape=2)
         mean = X @ pm.Normal("beta", 0, 2, shape=2)
         if form == "grouped":
             pm.Normal("y", mean + pm.Normal("u", 0, sd, shape=6)[SUBJECT], sigma, observed=data)
         else:
-            pm.MvNormal("y", mean, sd**2 * same + sigma**2 * np.eye(24), observed=data)
-    t = np.array(list(itertools.product(np.linspace(-3, 3.6, 56), repeat=2)))
-    cov = 4 * X @ X.T + np.einsum("nk,kij->nij", np.exp(2 * t), [same, np.eye(24)])
-    check(
-        (model,),
-        data,
-        GROUPS[name],
-        -2 * np.sum(t**2, axis=1),
-        cov,
-        3e-6,
-        slice(0, None, 2 + 9 * (name == "rows")),
-    )
+            pm.MvNormal("y", mean, sd**2 * SAME_SUBJECT + sigma**2 * np.eye(24), observed=data)
+    assert_predicts((model,), GROUPS[name], STORED[f"multilevel {name} {shift}"], MULTILEVEL_ATOL)
 
 
 @pytest.mark.slow
 @pytest.mark.parametrize("outlier", [0, 10])
 @pytest.mark.parametrize("name", ["factor", "unbalanced"])
 def test_sobol_points_cover_each_groups_posterior(name, outlier):
-    case = family("lkj_centred", outlier)
-    result, folds = ul.loo(case.model, groups=GROUPS[name]), folds_of(GROUPS[name])
+    result = ul.loo(family("lkj_centred", outlier).model, groups=GROUPS[name])
     assert (result.integration, result.warning) == ("sobol", False)
-    expected = refit_terms(case.y, [folds[1], folds[-1]], case.moments, case.size)
-    assert_allclose(result.elpd_i[[1, -1]], expected, atol=0.03)
+    assert_allclose(result.elpd_i, STORED[f"correlated {name} {outlier}"]["terms"], atol=0.03)
 
 
 def test_predictions_from_sobol_points():
-    case, z = family("lkj_centred"), special.ndtri(stats.qmc.Sobol(4, seed=0).random_base2(14))
-    log_prior, _, cov = case.moments(*(z - [0.8, 0.5, 0.5, 0]).T[..., None])
-    log_prior = log_prior[:, 0] + np.sum(z**2, axis=1) / 2
-    check((case.model,), case.y, SUBJECT, log_prior, cov, 0.02, slice(2))
+    model = family("lkj_centred").model
+    assert_predicts((model,), SUBJECT, STORED["correlated predictions"], SOBOL_ATOL)
 
 
 def test_with_every_row_its_own_group_the_result_is_loos():
-    labels = rng.permutation(24)
+    labels = np.random.default_rng(0).permutation(24)
     for model in (LINE, ul.LinearModel(X, sigma=stats.expon(), prior_sd=2)):
-        rows, groups = ul.loo(y, model), ul.loo(y, model, groups=labels)
+        rows = ul.loo(y, model)
+        groups = ul.loo(y, model, groups=labels)
         assert_allclose(groups.elpd_i.sel(group=labels), rows.elpd_i)
         assert_allclose(
             [groups.se, groups.p, *groups.interval()], [rows.se, rows.p, *rows.interval()]
@@ -129,7 +116,7 @@ def test_with_every_row_its_own_group_the_result_is_loos():
 
 
 def test_a_result_counts_and_labels_groups_and_has_no_unbiased_error():
-    index = pd.Index(rng.permutation(100)[:24], name="id")
+    index = pd.Index(np.random.default_rng(0).permutation(100)[:24], name="id")
     site = pd.Series(np.array(list("fedcba"))[SUBJECT], index, name="site")
     result = ul.loo(pd.Series(y, index), LINE, groups=site.sort_index(), log_jacobian=x)
     expected = ul.loo(y, LINE, groups=SUBJECT).elpd_i + np.bincount(SUBJECT, x)

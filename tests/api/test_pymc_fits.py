@@ -11,10 +11,19 @@ from asserts import assert_allclose
 from oracles import refits
 
 rng = np.random.default_rng(9)
-g, x = np.repeat(np.arange(8), 8), rng.normal(size=64)
+g = np.repeat(np.arange(8), 8)
+x = rng.normal(size=64)
 y = 2 + rng.normal(size=8)[g] + (1 + 0.6 * rng.normal(size=8)[g]) * x + rng.normal(size=64)
 FRAME = pd.DataFrame({"y": y, "x": x, "g": g.astype(str)})
-OPTIONS = {"chains": 2, "draws": 3000, "cores": 1, "progressbar": False, "random_seed": 1}
+OPTIONS = {
+    "chains": 2,
+    "draws": 3000,
+    "tune": 300,
+    "cores": 1,
+    "progressbar": False,
+    "random_seed": 1,
+    "compute_convergence_checks": False,
+}
 
 
 def sample(model, **options):
