@@ -1,162 +1,182 @@
-"""Join a solver and an integrator: each fold's term, with the hyperparameters integrated out."""
+"""A model with its hyperparameters integrated out, and averages over the nodes that did it."""
 
 from collections.abc import Iterator
-from functools import cached_property, partial
+from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
 
-from unbiased_loo._core.arrays import Array
-from unbiased_loo._core.conditional import ConditionalGaussian, Parameters
-from unbiased_loo._core.feedback import Progress
-from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.arrays import Array, Indices
+from unbiased_loo._core.conditional import Parameters
 from unbiased_loo._core.gaussian import Gaussian
-from unbiased_loo._engines.gaussian.integrators import lattice, sobol
-from unbiased_loo._engines.gaussian.integrators.draws import from_draws
-from unbiased_loo._engines.gaussian.integrators.protocol import (
-    Integrand,
-    IntegrationError,
-    Integrator,
-    no_integral,
-)
-from unbiased_loo._engines.gaussian.solvers.protocol import Predictives, SolvedNodes, Solver
+from unbiased_loo._core.methods import Diagnostics, Method
+from unbiased_loo._engines.gaussian import predictive
+from unbiased_loo._engines.gaussian.densities import FoldDensities
+from unbiased_loo._engines.gaussian.integrators.protocol import Integrals
+from unbiased_loo._engines.gaussian.predictive import NormalComponents, Summary
 
-QUICK = 1e7  # nanoseconds: a pass over all the nodes that takes no longer is not worth thinning
-SMALL = 20_000  # cells: a plug-in design up to this size is dense
+NEGLIGIBLE_SHARE = 1e-12  # A node with less of the posterior is left out of averages over it.
+LOWEST_LOG_WEIGHT = -200  # Lower ones are raised to it, since denormal numbers are slow.
+
+# The scores' covariance needs no accuracy, so it is taken from a few typical nodes unless all the
+# nodes take less time, and fewer operations for their QR decomposition, than this.
+QUICK_SECONDS = 0.01
+QUICK_OPERATIONS = 1e7
+TYPICAL_NODES = 32
+TYPICAL_NODES_PER_AXIS = 16
+MAX_TYPICAL_NODES = 224
+
+# The rank of that covariance: a linear and a quadratic effect for each hyperparameter.
+RANK_PER_AXIS = 2
+MAX_RANK = 32
+
+# A node may serve as the plug-in if it has this share of a typical node's weight.
+CENTRAL_SHARE = 0.01
+MAX_DENSE_CELLS = 20_000  # A plug-in design up to this size is made dense.
+CELLS_AT_A_TIME = 2**18  # nodes × scales
 
 
-def integrator_for(model: ConditionalGaussian) -> tuple[str, Integrator, int]:
-    """The integrator's name, the integrator, and about the fewest nodes that it takes."""
-    if model.draws is not None:
-        return "draws", partial(from_draws, draws=model.draws), model.draws[..., 0].size
-    if not model.size:
-        return "none", no_integral, 1
-    if model.size <= lattice.MAX_SIZE and model.smooth:
-        plain = model.scales_only and model.factor.max(initial=0) <= model.size
-        return "lattice", partial(lattice.lattice, scales_only=plain), 12**model.size + 50
-    return "sobol", sobol.sobol, 6000
-
-
+@dataclass(frozen=True)
 class Marginal:
-    """The integrals of one model, and further averages over their nodes."""
+    """A `solve.Solution` by integration.
 
-    def __init__(
-        self,
-        model: ConditionalGaussian,
-        folds: Folds,
-        solver: Solver,
-        progress: Progress,
-        in_sample: bool,
-    ) -> None:
-        self.model, self.folds, self.solver = model, folds, solver
-        self.integration, integrator, _ = integrator_for(model)
-        cost, count = solver.cost, folds.count
-        self.integrand = Integrand(
-            self._log_density, self._logs, model.size, count, cost.batch, cost.nanoseconds, progress
-        )
-        self.in_sample = in_sample
-        try:
-            self.integrals = integrator(self.integrand)
-        except IntegrationError:
-            if not in_sample:
-                raise
-            # If the model can fit every row, p(y_i | y) may be infinite while LOO exists.
-            self.in_sample = False
-            self.integrals = integrator(self.integrand)
-        ratios = self.integrals.log_ratios
-        self.log_loo = -ratios[:count]
-        self.log_predictive = ratios[count:] if self.in_sample else np.full(count, np.nan)
+    ``known`` is the model as it was given, if it has no hyperparameters.
+    """
 
-    def _solve(self, nodes: Array) -> tuple[Array, SolvedNodes]:
-        at = self.model.at(nodes)
-        return at.log_prior, self.solver.solve(at)
+    densities: FoldDensities
+    integrals: Integrals
+    known: Gaussian | None = None
 
-    def _log_density(self, nodes: Array) -> Array:
-        log_prior, solution = self._solve(nodes)
-        logs = log_prior + solution.log_evidence
-        return np.where(log_prior == -np.inf, -np.inf, np.where(logs < np.inf, logs, np.nan))
+    @property
+    def fit(self) -> None:
+        """There is no QR decomposition to reuse."""
 
-    def _logs(self, nodes: Array) -> Array:
-        (log_prior, solution), count = self._solve(nodes), self.folds.count
-        logs = np.empty((len(nodes), 1 + count * (1 + self.in_sample)))
-        logs[:, 0] = log_prior + solution.log_evidence
-        predictives = solution.predictives()
-        if solution.log_without is None:
-            np.subtract(logs[:, :1], predictives.log_loo(), out=logs[:, 1 : 1 + count])
-        else:
-            np.add(log_prior[:, None], solution.log_without(), out=logs[:, 1 : 1 + count])
-        if self.in_sample:
-            np.add(logs[:, :1], predictives.log_predictive(), out=logs[:, 1 + count :])
-        logs[log_prior == -np.inf] = -np.inf
-        return logs
+    @property
+    def method(self) -> Method:
+        """How the hyperparameters were integrated out."""
+        return self.integrals.method
 
-    def _predictives(self, chosen: np.ndarray) -> Iterator[tuple[np.ndarray, Predictives]]:
-        self.integrand.progress.begin(len(chosen))
-        for i in self.integrand.batches(len(chosen)):
-            yield chosen[i], self._solve(self.integrals.nodes[chosen[i]])[1].predictives()
+    @property
+    def diagnostics(self) -> Diagnostics:
+        """The error of that integration."""
+        return self.integrals.diagnostics
 
-    def mean_log_likelihood(self) -> Array:
-        """The posterior mean of each fold's log-likelihood."""
-        posterior = self.integrals.posterior
-        batches = self._predictives(np.flatnonzero(posterior > 1e-12))
-        return np.sum([posterior[i] @ x.mean_log_likelihood() for i, x in batches], axis=0)
+    @property
+    def log_loo(self) -> Array:
+        """log p(y_F | y_-F)."""
+        return -self.integrals.log_ratios[: self.densities.folds.count]
 
-    def predictions(self) -> Iterator[tuple[Array, Array, Array]]:
-        """By batch of nodes: each row's weight in its fold's posterior, residual and variance."""
-        nodes, log_weights = self.integrals.nodes, self.integrals.log_weights
-        self.integrand.progress.begin(len(nodes))
-        for i in self.integrand.batches(len(nodes)):
-            log_prior, solution = self._solve(nodes[i])
-            predictives = solution.predictives()
-            if solution.log_without is None:
-                logs = solution.log_evidence[:, None] - predictives.log_loo()
-            else:
-                logs = solution.log_without()
-            logs += (log_prior + log_weights[i])[:, None]
-            logs += self.log_loo
-            weights = np.exp(np.maximum(logs, -200, out=logs), out=logs)
-            rows = weights if self.folds.are_rows else weights[:, self.folds.of_row]
-            yield rows, *predictives.prediction()
+    @property
+    def log_predictive(self) -> Array:
+        """log p(y_F | y), or NaN if it was not integrated."""
+        count = self.densities.folds.count
+        if not self.densities.in_sample:
+            return np.full(count, np.nan)
+        return self.integrals.log_ratios[count:]
 
     @cached_property
-    def _typical(self) -> tuple[np.ndarray, Array]:
+    def _weighty(self) -> tuple[Array, Array]:
+        """The nodes that matter to the posterior, and their shares of it."""
+        chosen = self.integrals.posterior > NEGLIGIBLE_SHARE
+        shares = self.integrals.posterior[chosen]
+        return self.integrals.nodes[chosen], shares / shares.sum()
+
+    @cached_property
+    def _typical(self) -> tuple[Indices, Array]:
         """A few nodes that stand for the posterior, by systematic resampling, and their shares."""
-        cumulative, count = np.cumsum(self.integrals.posterior), 32 + 16 * min(self.model.size, 12)
+        count = TYPICAL_NODES + TYPICAL_NODES_PER_AXIS * self.densities.model.size
+        count = min(count, MAX_TYPICAL_NODES)
+        cumulative = np.cumsum(self.integrals.posterior)
         picks = np.searchsorted(cumulative, (np.arange(count) + 0.5) / count * cumulative[-1])
         chosen, times = np.unique(picks, return_counts=True)
         return chosen, times / count
 
+    def mean_log_likelihood(self) -> Array:
+        """The posterior mean of each fold's log-likelihood."""
+        nodes, shares = self._weighty
+        total = np.zeros(self.densities.folds.count)
+        for batch, predictives in self.densities.predictives(nodes):
+            total += shares[batch] @ predictives.mean_log_likelihood()
+        return total
+
+    def summarise(self, y: Array, prob: float, log: bool) -> Summary:
+        """Each scored row's predictive, given the other folds."""
+        return predictive.summarise(y, self._components, len(self.integrals.nodes), prob, log)
+
+    def _components(self) -> Iterator[NormalComponents]:
+        """A normal for each node and row, weighted by the posterior without the row's fold."""
+        nodes = self.integrals.nodes
+        folds = self.densities.folds
+        self.densities.progress.begin(len(nodes))
+        for batch in self.densities.integrand.batches(len(nodes)):
+            logs, predictives = self.densities.evaluate(nodes[batch], in_sample=False)
+            log_weights = logs[:, 1:] + self.integrals.log_weights[batch, None]
+            log_weights += self.log_loo
+            np.maximum(log_weights, LOWEST_LOG_WEIGHT, out=log_weights)
+            weights = np.exp(log_weights, out=log_weights)
+            if not folds.are_rows:
+                weights = weights[:, folds.of_row]
+            residuals, variances = predictives.prediction()
+            yield NormalComponents(weights=weights, residuals=residuals, variances=variances)
+
     def scores(self) -> Array | None:
-        """A root of the posterior covariance of the terms log p(y_F | y_-F, θ), of low rank."""
-        if not self.model.size:
+        """A root of the posterior covariance of log p(y_F | y_-F, θ), of shape (folds, rank)."""
+        integrand = self.densities.integrand
+        if not integrand.size:
             return None
-        posterior, rank = self.integrals.posterior, min(2 * self.model.size, 32)
-        chosen = np.flatnonzero(posterior > 1e-12)
-        shares = posterior[chosen] / posterior[chosen].sum()
-        if len(chosen) * max(self.integrand.nanoseconds, self.folds.count**2) > QUICK:
+        nodes, shares = self._weighty
+        is_quick = (
+            len(nodes) * integrand.node_seconds <= QUICK_SECONDS
+            and len(nodes) * integrand.folds**2 <= QUICK_OPERATIONS
+        )
+        if not is_quick:
             chosen, shares = self._typical
-        terms = np.vstack([x.log_loo() for _, x in self._predictives(chosen)])
-        terms = np.sqrt(shares)[:, None] * (terms - shares @ terms)
-        if len(terms) > self.folds.count:
-            terms = np.linalg.qr(terms, mode="r")
-        return terms.T @ np.linalg.eigh(terms @ terms.T)[1][:, -rank:]
+            nodes = self.integrals.nodes[chosen]
+
+        terms = np.vstack([batch.log_loo() for _, batch in self.densities.predictives(nodes)])
+        deviations = np.sqrt(shares)[:, None] * (terms - shares @ terms)
+        if len(deviations) > integrand.folds:  # R has the same cross-product, and fewer rows.
+            deviations = np.linalg.qr(deviations, mode="r")
+        _, directions = np.linalg.eigh(deviations @ deviations.T)
+        rank = min(RANK_PER_AXIS * integrand.size, MAX_RANK)
+        return deviations.T @ directions[:, -rank:]
 
     def plug_in(self) -> Gaussian:
         """The model with each variance at its posterior mean, or else at a central node."""
-        model, nodes, posterior = self.model, self.integrals.nodes, self.integrals.posterior
-        if model.scales_only:
-            chosen = np.flatnonzero(posterior > 1e-12)
-            factors = sds = np.array(0.0)
-            step = max(1, 2**18 // (model.factor.max(initial=0) + model.noise.max() + 2))
-            for part in np.array_split(chosen, 1 + len(chosen) // step):
-                at = model.at(nodes[part])
-                factors = factors + posterior[part] @ at.factors**2 / posterior[chosen].sum()
-                sds = sds + posterior[part] @ at.sds**2 / posterior[chosen].sum()
-            central = Parameters(np.zeros(1), np.sqrt(factors)[None], np.sqrt(sds)[None])
-        else:
-            offsets = nodes - posterior @ nodes
-            distances = offsets**2 @ (1 / np.maximum(posterior @ offsets**2, 1e-300))
-            distances[posterior < 0.01 * np.median(posterior[self._typical[0]])] = np.inf
-            central = model.at(nodes[[distances.argmin()]])
-        dense = len(model.mean) * len(model.flat) <= SMALL or not sparse.issparse(model.design)
-        return model.given(central, dense)
+        if self.known is not None:
+            return self.known
+        model = self.densities.model
+        central = self._mean_variances() if model.scales_only else model.at(self._central_node())
+        is_small = len(model.mean) * len(model.flat) <= MAX_DENSE_CELLS
+        return model.given(central, is_small or not sparse.issparse(model.design))
+
+    def _mean_variances(self) -> Parameters:
+        """Each scale at the root of its posterior mean square."""
+        model = self.densities.model
+        nodes, shares = self._weighty
+        scales = (model.factor.max(initial=0) + 1) + (model.noise.max() + 1)
+        step = max(1, CELLS_AT_A_TIME // scales)
+        squared_factors = []
+        squared_sds = []
+        for start in range(0, len(nodes), step):
+            batch = slice(start, start + step)
+            at = model.at(nodes[batch])
+            squared_factors.append(shares[batch] @ at.factors**2)
+            squared_sds.append(shares[batch] @ at.sds**2)
+        return Parameters(
+            log_prior=np.zeros(1),
+            factors=np.sqrt(np.sum(squared_factors, axis=0, keepdims=True)),
+            sds=np.sqrt(np.sum(squared_sds, axis=0, keepdims=True)),
+        )
+
+    def _central_node(self) -> Array:
+        """The node nearest the posterior mean, as (1, size). It may not lie between two modes."""
+        nodes = self.integrals.nodes
+        posterior = self.integrals.posterior
+        squares = (nodes - posterior @ nodes) ** 2
+        variances = np.maximum(posterior @ squares, np.finfo(float).tiny)
+        distances = np.sum(squares / variances, axis=1)
+        typical, _ = self._typical
+        distances[posterior < CENTRAL_SHARE * np.median(posterior[typical])] = np.inf
+        return nodes[[distances.argmin()]]

@@ -1,7 +1,7 @@
-"""Summarise each row's predictive distribution, a mixture of normals over the nodes.
+"""Summarise each row's predictive distribution, which is a mixture of normals over the nodes.
 
-Only running sums are kept, so the memory does not grow with the number of nodes. Everything is
-relative to the observation: a residual r and a variance v stand for N(y - r, v).
+The nodes come in batches and only sums are kept, so the memory does not grow with their number.
+Values are measured from the observation y: a component with residual r is centred at -r.
 """
 
 from collections.abc import Callable, Iterable
@@ -12,12 +12,31 @@ from scipy import special
 
 from unbiased_loo._core.arrays import Array
 
-Components = Callable[[], Iterable[tuple[Array, Array, Array]]]  # weights, residuals, variances
-FRINGE = 1e-4  # of the mean weight: nodes below it are the far tail of the posterior
+# A moment may be infinite, and a finite sum cannot show that. So it is given as NaN if more than
+# MAX_FRINGE_SHARE of it comes from the fringe: nodes with under FRINGE_WEIGHT of the mean weight.
+FRINGE_WEIGHT = 1e-4
+MAX_FRINGE_SHARE = 0.02
+
+# The search for quantiles ends after a step from within this distance of the target, on the scale
+# of Φ⁻¹. The error after a step of Halley's method is of the order of the cube of that before it.
+LAST_STEP = 0.02
+MAX_STEPS = 60  # enough for bisection alone to reach rounding
+
+
+class NormalComponents(NamedTuple):
+    """A batch of components N(y - residual, variance). Each field has the shape (nodes, rows)."""
+
+    weights: Array
+    residuals: Array
+    variances: Array
+
+
+# Each call makes a new pass over the nodes.
+ComponentSource = Callable[[], Iterable[NormalComponents]]
 
 
 class Summary(NamedTuple):
-    """On the response's scale. A moment that the tail of the posterior rules is NaN."""
+    """Each row's predictive, on the response's scale. A moment that may not exist is NaN."""
 
     mean: Array
     sd: Array
@@ -26,65 +45,136 @@ class Summary(NamedTuple):
     pit: Array
 
 
-def summarise(y: Array, components: Components, nodes: int, prob: float, log: bool) -> Summary:
-    """The summary. If ``log``, y is the log of the response."""
-    sums, fringe, origin = np.zeros((6, len(y))), np.zeros((2, len(y))), np.empty(0)
-    for weights, residual, variance in components():
-        if not origin.size:  # moments about a rough mean lose no digits
-            origin = residual[weights.argmax(axis=0), np.arange(len(y))]
-        shift = origin - residual
-        parts = [special.ndtr(residual / np.sqrt(variance)), shift, shift * shift + variance]
-        if log:
-            parts += [np.exp(shift + variance / 2), np.exp(2 * (shift + variance))]
-        sums[0] += weights.sum(axis=0)
-        for total, part in zip(sums[1:], parts, strict=False):
-            total += np.einsum("ij,ij->j", weights, part)
-        far = weights * (weights < FRINGE / nodes)
-        for total, part in zip(fringe, parts[3:] or parts[2:], strict=False):
-            total += np.einsum("ij,ij->j", far, part)
+class _Average:
+    """For each row, a weighted average over the nodes, and the part of it from the fringe."""
 
-    pit, shift, second, first_exp, second_exp = sums[1:] / sums[0]
-    centre, spread = shift - origin, np.sqrt(second - shift**2)
-    lower, upper = y + _quantiles(components, sums[0], centre, spread, prob)
+    def __init__(self, rows: int) -> None:
+        self.weight = np.zeros(rows)
+        self.total = np.zeros(rows)
+        self.fringe = np.zeros(rows)
+
+    def add(self, values: Array, weights: Array, fringe_weights: Array | None = None) -> None:
+        self.weight += weights.sum(axis=0)
+        self.total += _weighted_sum(weights, values)
+        if fringe_weights is not None:
+            self.fringe += _weighted_sum(fringe_weights, values)
+
+    @property
+    def value(self) -> Array:
+        return self.total / self.weight
+
+    @property
+    def value_if_finite(self) -> Array:
+        exists = np.isfinite(self.total) & (self.fringe <= MAX_FRINGE_SHARE * self.total)
+        return np.where(exists, self.value, np.nan)
+
+
+class _Moments(NamedTuple):
+    """Averages for a new value x. They are taken about a rough mean, so that no digits are lost."""
+
+    origin: Array  # that rough mean, measured from y
+    below_y: _Average  # the probability that x < y
+    first: _Average  # of x - origin
+    second: _Average  # of (x - origin)²
+    first_exp: _Average  # of exp(x - origin), for a log-normal response
+    second_exp: _Average  # of its square
+
+
+def summarise(y: Array, source: ComponentSource, nodes: int, prob: float, log: bool) -> Summary:
+    """The summary, with a central interval of this probability.
+
+    ``nodes`` counts the components of a row, whose weights sum to about 1. If ``log``, y is the log
+    of the response.
+    """
+    moments = _moments(source, len(y), nodes, log)
+    shift = moments.first.value
+    centre = moments.origin + shift
+    spread = np.sqrt(moments.second.value - shift**2)
+    lower, upper = y + _quantiles(source, moments.first.weight, centre, spread, prob)
+    pit = moments.below_y.value
+
     if not log:
-        return Summary(
-            y + centre, np.where(fringe[0] > 0.02 * second, np.nan, spread), lower, upper, pit
-        )
-    first_exp[~(fringe[0] <= 0.02 * first_exp) | np.isinf(first_exp)] = np.nan
-    second_exp[~(fringe[1] <= 0.02 * second_exp) | np.isinf(second_exp)] = np.nan
-    unit = np.exp(y - origin)
-    sd = unit * np.sqrt(second_exp - first_exp**2)
-    return Summary(unit * first_exp, sd, np.exp(lower), np.exp(upper), pit)
+        sd = np.sqrt(moments.second.value_if_finite - shift**2)
+        return Summary(mean=y + centre, sd=sd, lower=lower, upper=upper, pit=pit)
+    unit = np.exp(y + moments.origin)
+    mean = moments.first_exp.value_if_finite
+    sd = np.sqrt(moments.second_exp.value_if_finite - mean**2)
+    return Summary(
+        mean=unit * mean, sd=unit * sd, lower=np.exp(lower), upper=np.exp(upper), pit=pit
+    )
+
+
+def _weighted_sum(weights: Array, values: Array) -> Array:
+    return np.einsum("ij,ij->j", weights, values)
+
+
+def _moments(source: ComponentSource, rows: int, nodes: int, log: bool) -> _Moments:
+    moments = _Moments(
+        origin=np.zeros(rows),
+        below_y=_Average(rows),
+        first=_Average(rows),
+        second=_Average(rows),
+        first_exp=_Average(rows),
+        second_exp=_Average(rows),
+    )
+    for batch, (weights, residuals, variances) in enumerate(source()):
+        if batch == 0:
+            moments.origin[:] = -residuals[weights.argmax(axis=0), np.arange(rows)]
+        means = -residuals - moments.origin
+        fringe_weights = np.where(weights < FRINGE_WEIGHT / nodes, weights, 0)
+        moments.below_y.add(special.ndtr(residuals / np.sqrt(variances)), weights)
+        moments.first.add(means, weights)
+        moments.second.add(means**2 + variances, weights, fringe_weights)
+        if log:
+            moments.first_exp.add(np.exp(means + variances / 2), weights, fringe_weights)
+            moments.second_exp.add(np.exp(2 * (means + variances)), weights, fringe_weights)
+    return moments
 
 
 def _quantiles(
-    components: Components, total: Array, centre: Array, spread: Array, prob: float
+    source: ComponentSource, total_weight: Array, centre: Array, spread: Array, prob: float
 ) -> Array:
-    """Both quantiles, by Halley's method on Φ⁻¹(CDF), which is nearly a straight line."""
-    targets = special.ndtri((1 + prob) / 2) * np.array([[-1.0], [1.0]])
-    reach = spread * np.sqrt(2 / (1 - prob))  # Cantelli's inequality brackets them
-    low, high = np.tile(centre - reach, (2, 1)), np.tile(centre + reach, (2, 1))
+    """The interval's ends, as (2, rows).
+
+    Halley's method solves g(x) = Φ⁻¹(level) for g = Φ⁻¹(CDF), which is nearly a straight line. A
+    step that would leave the bracket around the answer is replaced by bisection.
+    """
+    sides = np.array([[-1.0], [1.0]])
+    targets = sides * special.ndtri((1 + prob) / 2)
+    reach = spread * np.sqrt(2 / (1 - prob))  # By Chebyshev's inequality, both ends lie within it.
+    low = np.tile(centre - reach, (2, 1))
+    high = np.tile(centre + reach, (2, 1))
+
     x = centre + targets * spread
-    for _ in range(60):
-        cdf, density, slope = sums = np.zeros((3, *x.shape))
-        for weights, residual, variance in components():
-            inverse = 1 / np.sqrt(variance)
-            scaled = weights * inverse
-            for side in range(2):
-                z = (residual + x[side]) * inverse
-                cdf[side] += np.einsum("ij,ij->j", weights, special.ndtr(z))
-                heights = np.exp(-0.5 * z * z) * scaled
-                density[side] += heights.sum(axis=0)
-                slope[side] -= np.einsum("ij,ij,ij->j", heights, z, inverse)
-        sums /= total
+    for _ in range(MAX_STEPS):
+        cdf, density, density_slope = _distribution_at(source, x) / total_weight
         g = special.ndtri(cdf)
-        rate = density * np.exp(0.5 * g * g)
-        bend, step = slope / density + g * rate, (targets - g) / rate
-        low, high = np.where(g < targets, x, low), np.where(g < targets, high, x)
-        proposed = x + step / (1 + 0.5 * step * bend)
-        inside = (proposed >= low) & (proposed <= high)
-        x = np.where(inside, proposed, (low + high) / 2)
-        # The error after a step is of the order of its cube.
-        if (inside & (np.abs(targets - g) < 0.02)).all():
+        slope = density * np.exp(g**2 / 2)  # g'
+        bend = density_slope / density + g * slope  # g'' / g'
+        newton_step = (targets - g) / slope
+        proposed = x + newton_step / (1 + newton_step * bend / 2)
+
+        low = np.where(g < targets, x, low)
+        high = np.where(g < targets, high, x)
+        is_inside = (proposed >= low) & (proposed <= high)
+        x = np.where(is_inside, proposed, (low + high) / 2)
+        if (is_inside & (np.abs(targets - g) < LAST_STEP)).all():
             break
     return x
+
+
+def _distribution_at(source: ComponentSource, x: Array) -> Array:
+    """The CDF, the density and its slope at x, as (3, 2, rows). The last two lack their √(2π)."""
+    cdf = np.zeros(x.shape)
+    density = np.zeros(x.shape)
+    density_slope = np.zeros(x.shape)
+    for weights, residuals, variances in source():
+        inverse_sds = 1 / np.sqrt(variances)
+        peak_densities = weights * inverse_sds
+        for side, end in enumerate(x):
+            z = (residuals + end) * inverse_sds
+            densities = peak_densities * np.exp(-0.5 * z * z)
+            cdf[side] += _weighted_sum(weights, special.ndtr(z))
+            density[side] += densities.sum(axis=0)
+            density_slope[side] -= np.einsum("ij,ij,ij->j", densities, z, inverse_sds)
+    return np.array([cdf, density, density_slope])

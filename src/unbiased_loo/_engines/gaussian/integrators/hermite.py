@@ -1,55 +1,92 @@
-"""A Gauss-Hermite grid, which takes far fewer nodes where every posterior is nearly normal.
+"""Gauss-Hermite grids, which need far fewer nodes than a lattice if every density is nearly normal.
 
-That is so with many rows and many groups, which is also when a node costs most.
+That is so with many rows and many groups, which is also when a node costs most. Each grid is fitted
+to the mean and covariance that the one before it gave, until two agree.
 """
-
-import itertools
 
 import numpy as np
 from numpy.polynomial.hermite_e import hermegauss
 
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._engines.gaussian.integrators.modes import Height
-from unbiased_loo._engines.gaussian.integrators.protocol import Integrals, Integrand, Sums
+from unbiased_loo._core.methods import LATTICE, Diagnostics
+from unbiased_loo._engines.gaussian.integrators.peaks import Peaks, cartesian_power
+from unbiased_loo._engines.gaussian.integrators.protocol import Integrals, Integrand
+from unbiased_loo._engines.gaussian.integrators.sums import RunningSums
 
-ORDERS = {1: (6, 9, 13), 2: (4, 6, 8, 11), 3: (3, 4, 6, 8)}  # nodes along each axis
-FAR = 7.0  # sds: no function may matter beyond
+# By the number of hyperparameters: the nodes along each axis of the successive grids.
+ORDERS = {1: (6, 9, 13), 2: (4, 6, 8, 11), 3: (3, 4, 6, 8)}
+
+# The grids are blind to a tail beyond TAIL_SDS, and to a peak beyond PEAK_SDS.
+TAIL_SDS = 7.0
+PEAK_SDS = 3.0
+
+JITTER = 1e-9  # times the covariance at the mode, in case one node takes all the weight
 
 
-def hermite(
-    integrand: Integrand, envelope: Height, seeds: Array, precision: Array, tolerance: float
-) -> Integrals | None:
-    """Integrate, unless a tail or a second peak matters, or no two orders agree.
+def hermite(integrand: Integrand, peaks: Peaks, tolerance: float, depth: float) -> Integrals | None:
+    """Integrate, unless a tail or a second peak matters, or no two grids agree.
 
-    The first seed is the mode. ``envelope`` is the highest of the logs, each minus its value there.
+    A density matters where its log is within ``depth`` of its value at the mode.
     """
-    centre, covariance, size = seeds[0], np.linalg.inv(precision), integrand.size
-    root = np.linalg.cholesky(covariance)
-    lines = np.vstack([root.T, covariance / np.sqrt(np.diag(covariance))[:, None]])
-    apart = np.linalg.norm(np.linalg.solve(root, (seeds - centre).T), axis=0) > 3
-    probes = np.vstack([centre + FAR * lines, centre - FAR * lines, seeds[apart]])
-    if envelope(probes).max() > np.log(tolerance) - 2:
+    covariance = np.linalg.inv(peaks.mode.precision)
+    if peaks.envelope(_blind_spots(peaks, covariance)).max() > -depth:
         return None
 
+    centre = peaks.mode.point
+    root = np.linalg.cholesky(covariance)
     previous = None
-    for order in ORDERS[size]:
-        points, weights = hermegauss(order)
-        z, w = (np.array(list(itertools.product(x, repeat=size))) for x in (points, weights))
-        nodes, log_weights = centre + z @ root.T, np.sum(np.log(w) + z**2 / 2, axis=1)
-        sums, log_density = Sums(), np.empty(len(nodes))
-        integrand.progress.begin(len(nodes))
-        for i in integrand.batches(len(nodes)):
-            logs = integrand.logs(nodes[i]) + log_weights[i, None]
-            log_density[i] = logs[:, 0]
-            if np.isnan(sums.add(logs, np.ones((len(logs), 1)))).any():
-                return None
-        logs = sums.logs()
-        ratios, posterior = logs[1:] - logs[0], np.exp(log_density - logs[0])
-        if previous is not None and (errors := np.abs(ratios - previous)).max() < tolerance / 2:
-            error = float(errors[: integrand.folds].max())
-            return Integrals(ratios, nodes, log_weights - logs[0], posterior, error)
-        previous, centre = ratios, posterior @ nodes
-        root = np.linalg.cholesky(
-            (nodes - centre).T * posterior @ (nodes - centre) + 1e-9 * covariance
-        )
+    for order in ORDERS[integrand.size]:
+        nodes, log_weights = _grid(order, centre, root)
+        log_totals, posterior = _sum_over(integrand, nodes, log_weights)
+        if np.isnan(posterior).any():
+            return None
+
+        log_ratios = log_totals[1:] - log_totals[0]
+        if previous is not None:
+            errors = np.abs(log_ratios - previous)
+            if errors.max() < tolerance / 2:
+                return Integrals(
+                    log_ratios=log_ratios,
+                    nodes=nodes,
+                    log_weights=log_weights - log_totals[0],
+                    posterior=posterior,
+                    method=LATTICE,
+                    diagnostics=Diagnostics(error=float(errors[: integrand.folds].max())),
+                )
+
+        previous = log_ratios
+        centre = posterior @ nodes
+        deviations = nodes - centre
+        root = np.linalg.cholesky((deviations.T * posterior) @ deviations + JITTER * covariance)
     return None
+
+
+def _blind_spots(peaks: Peaks, covariance: Array) -> Array:
+    """Points that the grids do not reach: in the tails along each axis and ridge, and far peaks."""
+    centre = peaks.mode.point
+    root = np.linalg.cholesky(covariance)
+    ridges = covariance / np.sqrt(np.diag(covariance))[:, None]
+    tails = TAIL_SDS * np.vstack([root.T, ridges])
+    sds_away = np.linalg.norm(np.linalg.solve(root, (peaks.points - centre).T), axis=0)
+    return np.vstack([centre + tails, centre - tails, peaks.points[sds_away > PEAK_SDS]])
+
+
+def _grid(order: int, centre: Array, root: Array) -> tuple[Array, Array]:
+    """The nodes, and their log weights for a plain integral, up to a constant."""
+    points, weights = hermegauss(order)
+    z = cartesian_power(points, len(centre))
+    log_weights = cartesian_power(np.log(weights) + points**2 / 2, len(centre)).sum(axis=1)
+    return centre + z @ root.T, log_weights
+
+
+def _sum_over(integrand: Integrand, nodes: Array, log_weights: Array) -> tuple[Array, Array]:
+    """Each function's log integral, and each node's share of the posterior, or NaN if lost."""
+    sums = RunningSums()
+    log_posterior = np.empty(len(nodes))
+    integrand.progress.begin(len(nodes))
+    for batch in integrand.batches(len(nodes)):
+        logs = integrand.log_functions(nodes[batch]) + log_weights[batch, None]
+        log_posterior[batch] = logs[:, 0]
+        added = sums.add(logs, membership=np.ones((len(logs), 1)))
+        log_posterior[batch][np.isnan(added.heights)] = np.nan
+    return sums.log_totals, np.exp(log_posterior - sums.log_totals[0])

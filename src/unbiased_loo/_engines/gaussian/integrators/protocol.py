@@ -1,36 +1,80 @@
-"""What an integrator is: from the densities of θ, with and without each fold, to their integrals.
+"""What an integrator takes, and what it gives.
 
-p(y_F | y_-F) = ∫ p(y, θ) dθ / ∫ p(y_-F, θ) dθ, so one set of nodes serves every fold.
+A fold's term is a ratio of two integrals over the hyperparameters θ:
+
+    p(y_F | y_-F) = ∫ p(y, θ) dθ / ∫ p(y_-F, θ) dθ.
+
+A solver gives all of these functions at once at a *node*, which is one value of θ. So an integrator
+chooses one set of nodes and weights that serves every fold. It knows nothing else about the model,
+except that θ ranges over all real vectors, with 0 near the prior's mode and 1 as a natural unit.
 """
 
 from collections.abc import Callable, Iterator
-from typing import NamedTuple, Protocol
+from dataclasses import dataclass
 
 import numpy as np
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import Progress
+from unbiased_loo._core.methods import Diagnostics, Method
 
-PATIENCE = 6e11  # nanoseconds of estimated work, after which an integrator stops refining
+# The log of one function: from nodes of shape (nodes, size) to (nodes,). It is never NaN.
+LogDensity = Callable[[Array], Array]
+
+# An integrator stops refining after about so many seconds. They are counted from the solver's
+# estimate for one node, and never by the clock, so that a call always gives the same digits.
+REFINING_SECONDS = 600
+
+# A term that was sampled is taken to be off by at most so many standard errors.
+ERROR_BOUND = 3
 
 
 class IntegrationError(ValueError):
-    """A function has no finite integral, or none that float64 can find."""
+    """An integrator has failed. The message says how, as a clause about the posterior density."""
 
 
-class Integrand(NamedTuple):
-    """Functions of ``size`` real variables, as logs, with a row for each node.
+@dataclass(frozen=True)
+class Integrand:
+    """The functions to integrate. Each is NaN at a node where rounding has destroyed its value.
 
-    A node that float64 cannot handle has NaN.
+    Attributes
+    ----------
+    log_joint : callable
+        From nodes of shape (nodes, size) to log p(y, θ), of shape (nodes,).
+    log_functions : callable
+        From nodes to the logs of all the functions, of shape (nodes, functions). Column 0 is
+        p(y, θ), and column 1 + F is p(y_-F, θ): these are the *densities*. Any further columns are
+        integrated too, but have no say in the diagnostics. This costs more than `log_joint`.
+    size : int
+        The number of hyperparameters.
+    folds : int
+        The number of folds.
+    batch : int
+        How many nodes to pass to those two at a time.
+    node_seconds : float
+        The solver's estimate of the time for one node. It decides how much work is worth doing,
+        and never how accurate a result must be.
+    progress : Progress
+        It is told of every batch.
     """
 
-    log_density: Callable[[Array], Array]  # p(y, θ) alone, which is cheaper
-    logs: Callable[[Array], Array]  # p(y, θ), each p(y_-F, θ), then any further functions
+    log_joint: Callable[[Array], Array]
+    log_functions: Callable[[Array], Array]
     size: int
     folds: int
-    batch: int  # nodes at a time
-    nanoseconds: float  # a node
+    batch: int
+    node_seconds: float
     progress: Progress
+
+    @property
+    def densities(self) -> int:
+        """The number of leading columns that are densities of θ."""
+        return 1 + self.folds
+
+    @property
+    def affordable_nodes(self) -> float:
+        """The number of nodes after which an integrator stops refining."""
+        return REFINING_SECONDS / self.node_seconds
 
     def batches(self, count: int) -> Iterator[slice]:
         """The pieces in which to work through so many nodes."""
@@ -38,76 +82,53 @@ class Integrand(NamedTuple):
             yield slice(start, start + self.batch)
             self.progress.advance(min(self.batch, count - start))
 
-    def height(self, reduce: Callable[[Array], Array] | None = None) -> Callable[[Array], Array]:
-        """The log density, or ``reduce`` of the logs, for any number of nodes; -inf for NaN."""
+    def log_posterior(self, nodes: Array) -> Array:
+        """`log_joint` for any number of nodes, as a `LogDensity`."""
+        return self._in_batches(self.log_joint, nodes)
 
-        def one(nodes: Array) -> Array:
-            return self.log_density(nodes) if reduce is None else reduce(self.logs(nodes))
+    def reduced(self, reduce: Callable[[Array], Array]) -> LogDensity:
+        """The `LogDensity` that ``reduce`` makes of the log densities, from (nodes, densities)."""
 
-        return lambda x: np.fmax(np.concatenate([one(x[i]) for i in self.batches(len(x))]), -np.inf)
+        def reduce_batch(nodes: Array) -> Array:
+            return reduce(self.log_functions(nodes)[:, : self.densities])
+
+        return lambda nodes: self._in_batches(reduce_batch, nodes)
+
+    def _in_batches(self, function: Callable[[Array], Array], nodes: Array) -> Array:
+        logs = np.concatenate([function(nodes[batch]) for batch in self.batches(len(nodes))])
+        return np.where(logs < np.inf, logs, -np.inf)
 
 
-class Integrals(NamedTuple):
-    """The integrals, and the rule that gave them, for further averages over the same nodes."""
+@dataclass(frozen=True)
+class Integrals:
+    """The integrals, and the rule that gave them, for further averages over the same nodes.
 
-    log_ratios: Array  # each function's log integral, minus the density's
+    Attributes
+    ----------
+    log_ratios : (functions - 1,) array
+        The log integral of each function after the first, minus that of p(y, θ).
+    nodes : (nodes, size) array
+    log_weights : (nodes,) array
+        The rule's weights, scaled so that p(y, θ) integrates to 1.
+    posterior : (nodes,) array
+        Each node's share of the posterior: its weight times p(y, θ).
+    method : Method
+    diagnostics : Diagnostics
+    """
+
+    log_ratios: Array
     nodes: Array
-    log_weights: Array  # of the rule, such that it integrates the density to 1
-    posterior: Array  # the rule's weights times the density
-    error: float = 0.0  # the estimated largest, in a fold's log ratio
-    mcse: float = 0.0  # of the sum of the folds' log ratios
-    doubtful: np.ndarray = np.empty(0, int)  # the folds whose integrals cannot be trusted
-    pareto_k: Array | None = None
+    log_weights: Array
+    posterior: Array
+    method: Method
+    diagnostics: Diagnostics
+
+    @property
+    def is_trusted(self) -> bool:
+        """Whether no fold is doubtful."""
+        return not len(self.diagnostics.doubtful)
 
 
-class Integrator(Protocol):
-    """An integrator is a function."""
-
-    def __call__(self, integrand: Integrand, /) -> Integrals:
-        """Integrate, or raise `IntegrationError`."""
-
-
-class Sums:
-    """Running sums of exponentials, by column, each kept relative to its largest term."""
-
-    def __init__(self) -> None:
-        # Scalars at first; they take their shapes from the first batch.
-        self.peaks, self.totals, self.rescale = np.array(-1e300), np.array(0.0), np.array(0.0)
-
-    def add(self, logs: Array, members: Array) -> Array:
-        """Add each row to the parts that it is a member of. Returns its highest relative log.
-
-        ``logs`` is overwritten with the relative weights. A row with NaN is skipped, and gets NaN.
-        """
-        peaks, void = logs.max(axis=0), None
-        if not (peaks < np.inf).all():
-            void = ~(logs.max(axis=1) < np.inf)
-            logs[void] = -np.inf
-            peaks = logs.max(axis=0)
-        peaks = np.maximum(self.peaks, peaks)
-        self.rescale, self.peaks = np.exp(self.peaks - peaks), peaks
-        logs -= peaks
-        heights = logs.max(axis=1)
-        # Single precision is several times quicker, and its rounding averages out over the nodes.
-        weights = np.maximum(logs, -80, dtype=np.float32)  # denormal numbers are slow
-        logs[:] = np.exp(weights, out=weights)
-        if not self.totals.ndim:
-            self.totals = np.zeros((members.shape[1], len(peaks)))
-        if self.rescale.min() < 1:
-            self.totals *= self.rescale
-        parts = np.flatnonzero(members.any(axis=0))
-        self.totals[parts] += members[:, parts].T @ logs
-        return heights if void is None else np.where(void, np.nan, heights)
-
-    def logs(self) -> Array:
-        """The log of each column's sum over all the parts."""
-        return self.peaks + np.log(self.totals.sum(axis=0))
-
-
-def no_integral(integrand: Integrand) -> Integrals:
-    """With no hyperparameters there is one node."""
-    node = np.empty((1, 0))
-    logs = integrand.logs(node)[0]
-    if not np.isfinite(logs).all():
-        raise IntegrationError
-    return Integrals(logs[1:] - logs[0], node, -logs[:1], np.ones(1))
+def largest_error(standard_errors: Array) -> float:
+    """`Diagnostics.error` for sampled terms with these standard errors."""
+    return ERROR_BOUND * float(standard_errors.max())
