@@ -1,40 +1,54 @@
 """A Gaussian linear model whose hyperparameters are known."""
 
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy import sparse
 
-from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.arrays import Array, Indices, Mask
+from unbiased_loo._core.matrices import Matrix
 
 
 @dataclass(frozen=True)
 class Gaussian:
-    """y = mean + design @ b + sigma * noise, with a zero-mean prior on b.
+    """y = mean + design @ b + sigma * ε, where ε is standard normal and b has a prior mean of 0.
 
-    ``root`` holds the prior sds (inf where flat), or is a matrix root of the prior covariance.
-    A large design that is mostly zeros is a ``csr_array``, and its ``root`` is then a vector.
+    Attributes
+    ----------
+    mean : (rows,) array
+        The prior mean of y.
+    design : (rows, coefficients) array or csr_array
+        It is sparse only if it is large and mostly zeros, and `root` is then a vector.
+    root : (coefficients,) or (coefficients, coefficients) array
+        The prior sds of b, with inf for a flat prior; or a matrix L with Cov(b) = L L'.
+    sigma : (rows,) array
+        The sd of each row's noise.
     """
 
     mean: Array
-    design: Any
+    design: Matrix
     root: Array
     sigma: Array
 
     @property
-    def flat(self) -> np.ndarray:
+    def flat(self) -> Mask:
         """Which coefficients have a flat prior."""
-        return np.isinf(self.root).reshape(len(self.root), -1).any(axis=1)
+        if self.root.ndim == 2:
+            return np.zeros(len(self.root), bool)
+        return np.isinf(self.root)
 
     @property
-    def loadings(self) -> Any:
-        """The columns that multiply standard normal coefficients; zero where flat."""
+    def loadings(self) -> Matrix:
+        """The columns that multiply standard normal coefficients; zero where the prior is flat."""
         if self.root.ndim == 2:
             return self.design @ self.root
         scaled = self.design * np.where(self.flat, 0.0, self.root)
-        return sparse.csr_array(scaled) if sparse.issparse(scaled) else scaled
+        if sparse.issparse(scaled):
+            return sparse.csr_array(scaled)
+        return scaled
 
-    def take(self, rows: np.ndarray) -> "Gaussian":
+    def take(self, rows: Indices) -> "Gaussian":
         """The model of the chosen rows."""
-        return Gaussian(self.mean[rows], self.design[rows], self.root, self.sigma[rows])
+        return Gaussian(
+            mean=self.mean[rows], design=self.design[rows], root=self.root, sigma=self.sigma[rows]
+        )

@@ -1,15 +1,22 @@
-"""Orthonormal bases of column spaces, and entries of their projections."""
+"""Orthonormal bases of column spaces, and small tools for working with them."""
 
 import numpy as np
 
-from unbiased_loo._core.arrays import EPS, Array
+from unbiased_loo._core.arrays import EPS, Array, Indices
 
-HIGH_LEVERAGE = 0.99  # above it, 1 - h is found without subtracting
+# Above this leverage h, subtracting it from 1 would lose two digits, so 1 - h is found otherwise.
+HIGH_LEVERAGE = 0.99
+
+# Roundings add up like a random walk, to EPS √entries. This many times that is safely above them.
+ROUNDING_MARGIN = 10
+
+BLOCK_CELLS = 2**15  # of a block of rows, which stays in the cache together with its temporaries
+MIN_BLOCK_ASPECT = 20  # rows for each column of a block, so that joining the blocks costs little
 
 
 def rounding(matrix: Array) -> float:
-    """The relative error to allow in a QR factorisation of the matrix."""
-    return 10 * EPS * float(np.sqrt(matrix.size))
+    """The relative error to allow in a QR decomposition of the matrix."""
+    return ROUNDING_MARGIN * EPS * float(np.sqrt(matrix.size))
 
 
 def row_dots(a: Array, b: Array) -> Array:
@@ -20,97 +27,62 @@ def row_dots(a: Array, b: Array) -> Array:
 def beside(*blocks: Array) -> Array:
     """The columns side by side, without a copy where one block has them all."""
     filled = [block for block in blocks if block.shape[1]]
-    return filled[0] if len(filled) == 1 else np.hstack(blocks)
+    if len(filled) == 1:
+        return filled[0]
+    return np.hstack(blocks)
 
 
 def largest(x: Array) -> Array:
-    """The largest magnitude along the last axis, which is kept."""
+    """The largest magnitude along the last axis, which is kept with a length of 1."""
     return np.abs(x).max(axis=-1, keepdims=True)
 
 
 def equilibrate(columns: Array) -> Array:
-    """Scale each column to a largest entry of 1, so that its unit cannot decide a rank."""
+    """Scale each column to a largest magnitude of 1, so that its unit cannot decide a rank."""
     sizes = np.maximum(columns.max(axis=0), -columns.min(axis=0))
     return columns / np.where(sizes > 0, sizes, 1.0)
 
 
 def thin_qr(matrix: Array) -> tuple[Array, Array]:
-    """The reduced QR decomposition. A tall matrix goes by blocks of rows that fit the cache."""
-    n, k = matrix.shape
-    count = n // max(2**15 // max(k, 1), 20 * k)
+    """The reduced QR decomposition.
+
+    A tall matrix goes by blocks of rows that fit the cache. Each block is Q_i R_i, and the R_i,
+    stacked, are decomposed once more:
+
+        [Q₁ R₁]   [Q₁   ] [R₁]   [Q₁ U₁]
+        [Q₂ R₂] = [   Q₂] [R₂] = [Q₂ U₂] R
+    """
+    rows, width = matrix.shape
+    block_rows = max(BLOCK_CELLS // max(width, 1), MIN_BLOCK_ASPECT * width)
+    count = rows // block_rows
     if count < 2:
         return np.linalg.qr(matrix)
-    basis, triangles = np.empty((n, k)), np.empty((count, k, k))
-    blocks = np.array_split(basis, count)
-    for i, rows in enumerate(np.array_split(matrix, count)):
-        blocks[i][:], triangles[i] = np.linalg.qr(rows)
-    rotations, triangle = np.linalg.qr(triangles.reshape(count * k, k))
-    for block, rotation in zip(blocks, np.split(rotations, count), strict=True):
+
+    basis = np.empty((rows, width))
+    basis_blocks = np.array_split(basis, count)  # views, through which the basis is filled
+    triangles = np.empty((count, width, width))
+    for i, block in enumerate(np.array_split(matrix, count)):
+        basis_blocks[i][:], triangles[i] = np.linalg.qr(block)
+
+    rotations, triangle = np.linalg.qr(triangles.reshape(count * width, width))
+    for block, rotation in zip(basis_blocks, np.split(rotations, count), strict=True):
         block[:] = block @ rotation
     return basis, triangle
 
 
 def span(columns: Array) -> tuple[Array, float]:
-    """An orthonormal basis of the columns, and their condition number within it."""
+    """An orthonormal basis of the columns, as (rows, rank), and their condition number in it."""
     if not columns.any():
         return columns[:, :0], 1.0
     basis, triangle = thin_qr(columns)
-    rotation, values, _ = np.linalg.svd(triangle, full_matrices=False)
-    kept = values > rounding(columns) * values[0]
-    return basis @ rotation[:, kept], float(values[0] / values[kept][-1])
+    rotation, singular_values, _ = np.linalg.svd(triangle, full_matrices=False)
+    kept = singular_values > rounding(columns) * singular_values[0]
+    condition = singular_values[0] / singular_values[kept][-1]
+    return basis @ rotation[:, kept], float(condition)
 
 
-def residual_columns(left: Array, right: Array, rows: np.ndarray) -> Array:
-    """The chosen columns of ``I - left @ right.T``."""
-    columns = left @ -right[rows].T
-    columns[rows, np.arange(len(rows))] += 1
+def residual_columns(left: Array, right: Array, chosen: Indices) -> Array:
+    """The chosen columns of ``I - left @ right.T``, without forming the others."""
+    columns = left @ -right[chosen].T
+    columns[chosen, np.arange(len(chosen))] += 1
     return columns
-
-
-def power_sum_costs(n: int, k: int) -> tuple[float, float]:
-    """Rough operation counts of `power_sums`, by column pairs and by blocks of rows."""
-    return n * (k * (k + 1) / 2) ** 2, float(n) ** 2 * (k + 50)
-
-
-def power_sums(basis: Array) -> tuple[Array, float]:
-    """The column sums of H_ij³ and the total of H_ij⁴, for H = basis @ basis.T."""
-    by_pairs, by_blocks = power_sum_costs(*basis.shape)
-    return _by_pairs(basis) if by_pairs <= by_blocks else _by_blocks(basis)
-
-
-def _blocks(n: int, width: int) -> list[slice]:
-    rows = max(256 if width < n else 64, 2**15 // max(width, 1))
-    return [slice(start, start + rows) for start in range(0, n, rows)]
-
-
-def _by_pairs(basis: Array) -> tuple[Array, float]:
-    # H_ij² = Σ weight · P_i · P_j, where P_i holds the products of the pairs in row i of the basis.
-    first, second = np.triu_indices(basis.shape[1])
-    weight = np.where(first == second, 1.0, 2.0)
-
-    def pairs(rows: slice) -> Array:
-        columns = np.ascontiguousarray(basis[rows].T)
-        products = columns[first]
-        products *= columns[second]
-        return products
-
-    blocks = _blocks(len(basis), len(first))
-    third = np.zeros((len(first), basis.shape[1]))
-    fourth = np.zeros((len(first), len(first)))
-    for rows in blocks:
-        block = pairs(rows)
-        third += block @ basis[rows]
-        fourth += block @ block.T
-    third *= weight[:, None]
-    cubes = np.concatenate([row_dots(pairs(rows).T @ third, basis[rows]) for rows in blocks])
-    return cubes, float(weight @ fourth**2 @ weight)
-
-
-def _by_blocks(basis: Array) -> tuple[Array, float]:
-    cubes, fourths = np.empty(len(basis)), 0.0
-    for rows in _blocks(len(basis), len(basis)):
-        block = basis[rows] @ basis.T
-        squares = block * block
-        cubes[rows] = row_dots(squares, block)
-        fourths += float(np.vdot(squares, squares))
-    return cubes, fourths

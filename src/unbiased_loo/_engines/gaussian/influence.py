@@ -20,7 +20,7 @@ from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.influence import Order
 from unbiased_loo._core.problem import as_gaussian
 from unbiased_loo._core.user_models import NormalMean
-from unbiased_loo._engines.gaussian.solvers.known import Conditioned, condition
+from unbiased_loo._engines.gaussian.solvers.known import Conditioned, condition, condition_by_qr
 from unbiased_loo._engines.gaussian.solvers.qr import QrFit, fit
 
 
@@ -71,11 +71,9 @@ class GaussianInfluence:
 
     @cached_property
     def _conditioned(self) -> Conditioned:
-        if not self.by_row:
-            return condition(self.y, self.gaussian, self.folds.padded(len(self.y)))
-        if sparse.issparse(self.gaussian.design):
-            return condition(self.y, self.gaussian)
-        return condition(self.y, self.gaussian, None, self.qr)
+        if self.by_row and not sparse.issparse(self.gaussian.design):
+            return condition_by_qr(self.qr)
+        return condition(self.y, self.gaussian, self.folds)
 
     @cached_property
     def _distances(self) -> Array:

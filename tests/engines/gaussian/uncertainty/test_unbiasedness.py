@@ -7,6 +7,7 @@ import oracles
 import unbiased_loo as ul
 from asserts import assert_allclose
 from unbiased_loo._core import subspace
+from unbiased_loo._engines.gaussian.uncertainty.powers import power_sums
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*var_unbiased is negative")
 
@@ -94,7 +95,7 @@ def test_remark_one_carries_over_to_differences(option, distribution):
 @pytest.mark.parametrize("shape", [(300, 2), (700, 30)], ids=["by_pairs", "by_blocks"])
 def test_power_sums_match_the_dense_projection(shape):
     basis = np.linalg.qr(rng.gamma(1, size=shape))[0]
-    cubes, fourths = subspace.power_sums(basis)
+    cubes, fourths = power_sums(basis)
     assert_allclose(cubes, ((basis @ basis.T) ** 3).sum(axis=0))
     assert_allclose(fourths, ((basis @ basis.T) ** 4).sum())
 

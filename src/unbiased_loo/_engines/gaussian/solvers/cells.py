@@ -1,117 +1,195 @@
-"""Take folds of many rows out of a grouped fit.
+"""Take folds of many rows out of a multilevel fit.
 
-A cell is the rows that share a fold, a level and a noise sd. However many they are, their design
-has a low rank: two, for a county with an intercept and a slope. So each cell is rotated once to
-that many rows, and the rest of it is pure noise.
+The formulas of `folds` take the cube of a fold's size, so the folds are first made small. A *cell*
+is the rows that share a fold, a level and a noise sd. However many they are, their design has a
+low rank: two, for a county with an intercept and a slope. So each cell is rotated once to that
+many rows, and the rest of it is pure noise:
+
+    [1  x₁]             [*  *]   the rotated rows, which go into the formulas
+    [1  x₂]     →       [*  *]
+    [1  x₃]             [0  0]   pure noise, which only adds its squares to the deviance
+    [1  x₄]             [0  0]
+
+The rotation keeps the noise independent, as its sd is the same throughout a cell.
 """
 
-from typing import Any
+from functools import partial
 
 import numpy as np
 from scipy import sparse
 
-from unbiased_loo._core.arrays import LOG_2PI, Array
+from unbiased_loo._core.arrays import LOG_2PI, Array, Indices
 from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.matrices import indicators
+from unbiased_loo._core.subspace import equilibrate
 from unbiased_loo._engines.gaussian.solvers.batched import gram
-from unbiased_loo._engines.gaussian.solvers.columns import Multiplier
-from unbiased_loo._engines.gaussian.solvers.folds import Block, GroupPredictives
+from unbiased_loo._engines.gaussian.solvers.columns import PartlyDense
+from unbiased_loo._engines.gaussian.solvers.equations import NormalEquations
+from unbiased_loo._engines.gaussian.solvers.folds import EqualFolds, GroupPredictives, identities
 from unbiased_loo._engines.gaussian.solvers.levels import Levels
+from unbiased_loo._engines.gaussian.solvers.pairs import distinct_pairs
 from unbiased_loo._engines.gaussian.solvers.protocol import Cost
-from unbiased_loo._engines.gaussian.solvers.schur import Equations, Posterior
+from unbiased_loo._engines.gaussian.solvers.schur import SchurPosterior
+
+RANK_ROUNDING = 1e-12  # a singular value below this share of a cell's largest is rounding
+
+# Nanoseconds, for a fold of m rotated rows. `protocol.Cost` says how to measure them.
+NS_PER_BLAS_PRODUCT = 1 / 10  # for the m²(k + q) that make H_FF, and the m³ that factor it
+NS_PER_HAT_CELL = 20  # to fill and move each of its m² entries
+NS_PER_ROOT_CELL = 4  # and each of the m(k + q) entries of its root
 
 
-def _cell_of_rows(folds: Folds, level: np.ndarray, noise: np.ndarray) -> np.ndarray:
-    keys = [x[: folds.rows] for x in (folds.of_row, level, noise)]
-    return np.unique(np.column_stack(keys), axis=0, return_inverse=True)[1].ravel()
+def cell_of_rows(folds: Folds, level: Indices, noise: Indices) -> Indices:
+    """Each scored row's cell, given each one's level and the number of its noise sd."""
+    fold_and_level = distinct_pairs(folds.of_row, level).number
+    return distinct_pairs(fold_and_level, noise).number
 
 
-def cells_cost(pattern: Any, levels: Levels, noise: np.ndarray, folds: Folds) -> Cost:
+def cells_cost(pattern: sparse.csc_array, levels: Levels, folds: Folds, cell: Indices) -> Cost:
     """What the folds add to a node, if each cell's rank is as high as it can be."""
-    entries, level = pattern.tocoo(), np.full(len(noise), -1)
-    np.maximum.at(level, entries.row, levels.of_coefficient[entries.col])
-    cell = _cell_of_rows(folds, level, noise)
-    members = sparse.csr_array((np.ones(folds.rows), (cell, np.arange(folds.rows))))
-    columns = np.diff(sparse.csr_array(members @ sparse.csr_array(pattern)[: folds.rows]).indptr)
     sizes = np.bincount(cell)
-    ranks = np.bincount(folds.of_row, (np.minimum(columns, sizes) / sizes)[cell])
-    width = levels.k + levels.q
-    time = np.sum(ranks**3 / 10 + ranks**2 * (20 + width / 10) + 4 * ranks * width)
-    return Cost(time, ranks @ (ranks + width))
+    cell_pattern = indicators(cell, len(sizes)).T @ sparse.csr_array(pattern)[: folds.rows]
+    columns_reached = np.diff(sparse.csr_array(cell_pattern).indptr)
+    rank_per_row = np.minimum(columns_reached, sizes) / sizes
+    ranks = folds.sum(rank_per_row[cell])
 
-
-class Cells:
-    """The rotated rows of every fold."""
-
-    def __init__(self, equations: Equations, folds: Folds, noise: np.ndarray, sigma: Array) -> None:
-        self.folds, self.k = folds, equations.k
-        self.noise, self.sigma = noise[: folds.rows], sigma[: folds.rows]
-        level, last = equations.level_of_rows(), equations.coefficient.max()
-        own = sparse.diags_array((equations.coefficient < last).astype(float))
-        design = sparse.csr_array(equations.design[: folds.rows] @ own)
-        self.rotation, source = _rotation(design, _cell_of_rows(folds, level, noise))
-        self.design = Multiplier(sparse.csr_array(self.rotation @ design))
-        self.rotated, self.rotated_noise = Folds.of(folds.of_row[source]), noise[source]
-        self.same_level = [
-            level[source][rows][:, None] == level[source][rows] for _, rows in self.rotated.by_size
-        ]
-        self.members = sparse.csr_array(
-            (np.ones(folds.rows), (folds.of_row, np.arange(folds.rows)))
-        )
-        self.counts = sparse.csr_array((np.ones(folds.rows), (folds.of_row, self.noise)))
-        self.constant = self.members @ (np.log(self.sigma) + 0.5 * LOG_2PI)
-
-    def predictives(self, posterior: Posterior, residual: Array, sds: Array) -> GroupPredictives:
-        """The folds' predictives. ``residual`` is in units of the noise, by node."""
-        residual, sds = residual[:, : self.folds.rows].T.copy(), sds.T
-        rotated = self.rotation @ residual
-        roots = (self.design @ posterior.root) / sds[self.rotated_noise, None]
-        outside = self.members @ residual**2
-        blocks = []
-        for (folds, rows), same in zip(self.rotated.by_size, self.same_level, strict=True):
-            part = roots[rows].transpose(2, 0, 1, 3)
-            hat = gram(part[self.k :]) + gram(part[: self.k]) * same[..., None]
-            blocks.append(Block(folds, rotated[rows], np.eye(len(rows))[..., None, None] - hat))
-            outside[folds] -= np.sum(rotated[rows] ** 2, axis=0)
-        log_sds = self.counts @ np.log(sds[: self.counts.shape[1]])
-        normaliser = -self.constant[:, None] - log_sds - 0.5 * outside
-
-        def predict() -> tuple[Array, Array]:
-            change, variance = np.empty_like(rotated), np.ones_like(residual)
-            for block, (_, rows) in zip(blocks, self.rotated.by_size, strict=True):
-                change[rows] = block.root.solve(block.residual) - block.residual
-                # A row q of the rotation has the variance 1 + q'((I - H)⁻¹ - I)q.
-                back = sparse.csr_array(self.rotation[rows.ravel()].T)
-                own = np.flatnonzero(np.diff(back.indptr))
-                back, inverse = back[own], np.moveaxis(block.root.inverse, 0, 2)
-                white = (back @ inverse.reshape(rows.size, -1)).reshape(len(own), len(rows), -1)
-                variance[own] += np.einsum("ikn,ikn->in", white, white)
-                variance[own] -= (back * back).sum(axis=1)[:, None]
-            scale = self.sigma[:, None] * sds[self.noise]
-            return ((residual + self.rotation.T @ change) * scale).T, (variance * scale**2).T
-
-        return GroupPredictives(blocks, normaliser.T, predict)
-
-
-def _rotation(design: Any, cell: np.ndarray) -> tuple[Any, np.ndarray]:
-    """Orthonormal rows that span each cell's columns, and for each a row of its cell."""
-    order, sizes = np.argsort(cell, kind="stable"), np.bincount(cell)
-    design, ends = design[order], np.cumsum(sizes)
-    row_of_entry = np.repeat(np.arange(len(cell)), np.diff(design.indptr))
-    alone = order[ends[sizes == 1] - 1]
-    values, columns, lengths = [np.ones(len(alone))], [alone], [1] * len(alone)
-    for end, size in zip(ends[sizes > 1].tolist(), sizes[sizes > 1].tolist(), strict=True):
-        entries = slice(design.indptr[end - size], design.indptr[end])
-        used, column = np.unique(design.indices[entries], return_inverse=True)
-        block = np.zeros((size, len(used) + 1))
-        block[row_of_entry[entries] - end + size, column] = design.data[entries]
-        block /= np.maximum(np.abs(block).max(axis=0), 1e-300)
-        basis, spread, _ = np.linalg.svd(block, full_matrices=False)
-        rank = max(1, int((spread > 1e-12 * spread[0]).sum()))
-        values.append(basis[:, :rank].T.ravel())
-        columns += [order[end - size : end]] * rank
-        lengths += [size] * rank
-    bounds, indices = np.cumsum([0, *lengths]), np.concatenate(columns)
-    rotation = sparse.csr_array(
-        (np.concatenate(values), indices, bounds), (len(lengths), len(cell))
+    hat_cells = ranks**2
+    root_cells = ranks * levels.width
+    products = hat_cells * (ranks + levels.width)
+    time = (
+        NS_PER_BLAS_PRODUCT * products + NS_PER_HAT_CELL * hat_cells + NS_PER_ROOT_CELL * root_cells
     )
-    return rotation, indices[bounds[:-1]]
+    return Cost(nanoseconds=time.sum(), cells=np.sum(hat_cells + root_cells))
+
+
+class RotatedFolds:
+    """The rotated rows of every fold.
+
+    ``level``, ``noise`` and ``sigma`` are those of the scored rows. Arrays here have the nodes
+    last, until they are handed out.
+    """
+
+    def __init__(
+        self, equations: NormalEquations, folds: Folds, level: Indices, noise: Indices, sigma: Array
+    ) -> None:
+        self._block_size = equations.levels.block_size
+        self._noise = noise
+        self._sigma = sigma
+
+        without_data = sparse.diags_array(equations.has_coefficient.astype(float))
+        design = sparse.csr_array(equations.design[: folds.rows] @ without_data)
+        self._rotation = _rotation(design, cell_of_rows(folds, level, noise))
+        self._rotated_design = PartlyDense(sparse.csr_array(self._rotation @ design))
+
+        # A rotated row has the fold, level and noise sd of any row that goes into it.
+        source = self._rotation.indices[self._rotation.indptr[:-1]]
+        self._rotated_folds = Folds.of(folds.of_row[source])
+        self._rotated_level = level[source]
+        self._rotated_noise = noise[source]
+
+        # With the nodes last, this product is quicker than `Folds.sum`.
+        self._sum_by_fold = sparse.csr_array(indicators(folds.of_row, folds.count).T)
+        self._noise_counts = self._sum_by_fold @ indicators(noise, noise.max() + 1)
+        self._log_sigma = folds.sum(np.log(sigma) + 0.5 * LOG_2PI)
+
+    def predictives(
+        self, posterior: SchurPosterior, residual: Array, sds: Array
+    ) -> GroupPredictives:
+        """The folds' predictives.
+
+        ``residual`` is in units of the noise, as (nodes, all rows). ``sds`` is `Parameters.sds`.
+        """
+        residual = residual[:, : len(self._sigma)].T.copy()
+        sds = sds.T
+        rotated = self._rotation @ residual
+        hat_root = self._rotated_design @ posterior.covariance_root
+        hat_root /= sds[self._rotated_noise, None]
+        stacks = [
+            EqualFolds(folds, rows, rotated[rows], self._precision(hat_root, rows))
+            for folds, rows in self._rotated_folds.by_size
+        ]
+
+        pure_noise = self._sum_by_fold @ residual**2
+        for stack in stacks:
+            pure_noise[stack.folds] -= np.sum(stack.residual**2, axis=0)
+        log_sds = self._noise_counts @ np.log(sds[: self._noise_counts.shape[1]])
+        normaliser = -self._log_sigma[:, None] - log_sds - 0.5 * pure_noise
+        return GroupPredictives(
+            stacks=stacks,
+            normaliser=normaliser.T,
+            predict_rows=partial(self._predict_rows, stacks, residual, sds),
+        )
+
+    def _precision(self, hat_root: Array, rows: Indices) -> Array:
+        """I - H_FF for folds of one size, by the rule in `SchurPosterior.covariance_root`."""
+        root = np.einsum("ifkn->kifn", hat_root[rows])  # (k + q, size, folds, nodes)
+        level = self._rotated_level[rows]
+        same_level = level[:, None] == level
+        through_levels = gram(root[: self._block_size]) * same_level[..., None]
+        through_shared = gram(root[self._block_size :])
+        return identities(len(rows)) - (through_shared + through_levels)
+
+    def _predict_rows(
+        self, stacks: list[EqualFolds], residual: Array, sds: Array
+    ) -> tuple[Array, Array]:
+        """Rotate the folds' predictions back to the original rows.
+
+        With U the rotation and P = I - H_FF, the fold's covariance is I + U'(P⁻¹ - I)U, and its
+        residual is that matrix times g.
+        """
+        nodes = residual.shape[1]
+        change = np.empty((self._rotation.shape[0], nodes))
+        variance = np.ones_like(residual)
+        for stack in stacks:
+            change[stack.rows] = stack.root.solve(stack.residual) - stack.residual
+
+            back = sparse.csr_array(self._rotation[stack.rows.ravel()].T)  # U'
+            original_rows = np.flatnonzero(np.diff(back.indptr))
+            back = back[original_rows]
+            root = np.einsum("abfn->bfan", stack.root.inverse)  # of P⁻¹
+            rotated_back = back @ root.reshape(stack.rows.size, -1)
+            rotated_back = rotated_back.reshape(len(original_rows), -1, nodes)
+            variance[original_rows] += np.einsum("ian,ian->in", rotated_back, rotated_back)
+            variance[original_rows] -= (back * back).sum(axis=1)[:, None]
+
+        scale = self._sigma[:, None] * sds[self._noise]
+        left_out_residual = residual + self._rotation.T @ change
+        return (left_out_residual * scale).T, (variance * scale**2).T
+
+
+def _rotation(design: sparse.csr_array, cell: Indices) -> sparse.csr_array:
+    """U, of shape (rotated rows, rows): for each cell, orthonormal rows that span its columns."""
+    sizes = np.bincount(cell)
+    by_cell = np.argsort(cell, kind="stable")
+    design = design[by_cell]
+    starts = np.cumsum(sizes) - sizes
+
+    # U is built as CSR's three arrays. A cell of one row needs no rotating, and there may be many.
+    single_rows = by_cell[starts[sizes == 1]]
+    values = [np.ones(len(single_rows))]
+    indices = [single_rows]
+    lengths = [1] * len(single_rows)
+    for start, size in zip(starts[sizes > 1].tolist(), sizes[sizes > 1].tolist(), strict=True):
+        for vector in _cell_basis(design, start, start + size).T:
+            values.append(vector)
+            indices.append(by_cell[start : start + size])
+            lengths.append(size)
+    return sparse.csr_array(
+        (np.concatenate(values), np.concatenate(indices), np.cumsum([0, *lengths])),
+        shape=(len(lengths), len(cell)),
+    )
+
+
+def _cell_basis(design: sparse.csr_array, start: int, stop: int) -> Array:
+    """An orthonormal basis for the columns of these rows. It has one vector even if they are 0."""
+    # Slicing the sparse matrix would take several times as long as all the rest.
+    bounds = design.indptr[start : stop + 1]
+    entries = slice(bounds[0], bounds[-1])
+    row = np.repeat(np.arange(stop - start), bounds[1:] - bounds[:-1])
+    reached, column = np.unique(design.indices[entries], return_inverse=True)
+    block = np.zeros((stop - start, max(len(reached), 1)))
+    block[row, column] = design.data[entries]
+
+    basis, singular_values, _ = np.linalg.svd(equilibrate(block), full_matrices=False)
+    rank = np.count_nonzero(singular_values > RANK_ROUNDING * singular_values[0])
+    return basis[:, : max(rank, 1)]

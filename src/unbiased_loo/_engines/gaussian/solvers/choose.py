@@ -1,4 +1,4 @@
-"""Pick the solvers for a model."""
+"""Pick the solvers for a model, and check that what they are to compute exists."""
 
 import numpy as np
 from scipy import sparse
@@ -6,33 +6,53 @@ from scipy import sparse
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.folds import Folds
-from unbiased_loo._engines.gaussian.solvers.dense import Dense
-from unbiased_loo._engines.gaussian.solvers.grouped import Grouped
-from unbiased_loo._engines.gaussian.solvers.kernel import Kernel
+from unbiased_loo._core.matrices import as_dense
+from unbiased_loo._engines.gaussian.solvers.dense import DenseSolver
+from unbiased_loo._engines.gaussian.solvers.equations import MAX_FLAT
+from unbiased_loo._engines.gaussian.solvers.kernel import KernelSolver
+from unbiased_loo._engines.gaussian.solvers.multilevel import MultilevelSolver
 from unbiased_loo._engines.gaussian.solvers.propriety import check_flat_columns
 from unbiased_loo._engines.gaussian.solvers.protocol import Solver
-from unbiased_loo._engines.gaussian.solvers.schur import MAX_FLAT
 
-NEGLIGIBLE = 2e4  # nanoseconds a node: too little to be worth saving
+# The dense solver is the most accurate. So it keeps a model unless another solver is this many
+# times quicker, and always if a node takes so little time that none is worth saving.
+DENSE_PREFERENCE = 1.5
+NEGLIGIBLE_NANOSECONDS = 2e4
+
+ORDINARY_NODE = 0.3  # a value for each element of θ at which no usual factor is 0, as some are at 0
 
 
 def solvers_for(y: Array, model: ConditionalGaussian, folds: Folds) -> list[Solver]:
-    """The solvers that take the model, best first."""
+    """The solvers to try, best first."""
     if model.correlated:
-        return [Kernel(y, model, folds)]
-    dense = [Dense(y, model, folds)] if Dense.takes(model, folds) else []
-    if dense and (dense[0].cost.nanoseconds < NEGLIGIBLE or not sparse.issparse(model.design)):
-        return [*dense]
-    others: list[Solver] = [Grouped(y, model, folds)]
-    if model.constant[model.flat].all():
-        others.append(Kernel(y, model, folds))
-    # The dense solver is the most accurate, so another must be clearly quicker.
-    return sorted([*dense, *others], key=lambda x: x.cost.nanoseconds / (1.5 if x in dense else 1))
+        return [KernelSolver(y, model, folds)]
+
+    solvers: list[Solver] = []
+    if DenseSolver.takes(model, folds):
+        dense = DenseSolver(y, model, folds)
+        if dense.cost.nanoseconds < NEGLIGIBLE_NANOSECONDS or not sparse.issparse(model.design):
+            return [dense]
+        solvers.append(dense)
+    solvers.append(MultilevelSolver(y, model, folds))
+    if KernelSolver.takes(model):
+        solvers.append(KernelSolver(y, model, folds))
+    return sorted(solvers, key=_weighted_time)
+
+
+def _weighted_time(solver: Solver) -> float:
+    if isinstance(solver, DenseSolver):
+        return solver.cost.nanoseconds / DENSE_PREFERENCE
+    return solver.cost.nanoseconds
 
 
 def check_proper(model: ConditionalGaussian, folds: Folds) -> None:
-    """Fail if a flat coefficient rests on one fold alone."""
+    """Raise `ImproperError` if a flat coefficient rests on one fold alone.
+
+    With `MAX_FLAT` flat columns or more, the check would not fit in memory. The solvers then meet
+    a singular matrix, and give NaN.
+    """
     if not 0 < model.flat.sum() < MAX_FLAT:
         return
-    columns = model.loadings(model.at(np.full((1, model.size), 0.3)).factors[0])[:, model.flat]
-    check_flat_columns(columns.toarray() if sparse.issparse(columns) else columns, folds)
+    at = model.at(np.full((1, model.size), ORDINARY_NODE))
+    flat_columns = model.loadings(at.factors[0])[:, model.flat]
+    check_flat_columns(as_dense(flat_columns), folds)

@@ -1,90 +1,105 @@
-"""Prepare a design's columns once, for the solvers that form products of them."""
+"""Prepare a design's columns once, for the solvers that form cross-products of them."""
 
 from dataclasses import replace
-from typing import Any
 
 import numpy as np
 from scipy import linalg, sparse
 
-from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.arrays import Array, Mask
 from unbiased_loo._core.conditional import MEAN, ConditionalGaussian
+from unbiased_loo._core.matrices import DENSE_SHARE
 from unbiased_loo._core.subspace import equilibrate, rounding, span, thin_qr
+
+MIN_DENSE_COLUMNS = 4  # with fewer, a second product costs more than BLAS saves
 
 
 def whitened(y: Array, model: ConditionalGaussian) -> tuple[Array, ConditionalGaussian]:
-    """y minus its constant mean, and the sparse model, both divided by the noise's pattern."""
-    design = sparse.csr_array(sparse.diags_array(1 / model.sigma) @ sparse.csr_array(model.design))
-    ones = np.ones(len(y))
-    return (y - model.mean) / model.sigma, replace(model, mean=0 * ones, design=design, sigma=ones)
+    """The data and the model, changed so that ``mean`` is 0, ``sigma`` 1 and the design sparse."""
+    design = sparse.diags_array(1 / model.sigma) @ sparse.csr_array(model.design)
+    white_model = replace(
+        model, mean=np.zeros(len(y)), design=sparse.csr_array(design), sigma=np.ones(len(y))
+    )
+    return (y - model.mean) / model.sigma, white_model
 
 
-def pattern_of(model: ConditionalGaussian) -> Any:
-    """Where each coefficient reaches each row, in CSC."""
-    magnitudes = replace(model, design=abs(sparse.csr_array(model.design)))
-    return sparse.csc_array(magnitudes.loadings(np.ones(model.factor.max(initial=0) + 1)))
+def sparsity_pattern(model: ConditionalGaussian) -> sparse.csc_array:
+    """A (rows, coefficients) matrix that is not zero wherever a coefficient reaches a row."""
+    magnitudes = replace(model, design=abs(sparse.csr_array(model.design)))  # so nothing cancels
+    return sparse.csc_array(magnitudes.loadings(np.ones(model.factor_count)))
 
 
-def orthogonal(columns: Array, flat: np.ndarray) -> tuple[Array, np.ndarray]:
-    """Nearly orthogonal columns that give y the same prior, and which of them are flat.
+def split_off(model: ConditionalGaussian, chosen: Mask) -> tuple[Array, ConditionalGaussian]:
+    """The dense columns of the chosen constant coefficients, and the sparse model of the rest."""
+    is_taken = np.isin(model.coefficient, np.flatnonzero(chosen))
+    in_order = np.argsort(model.coefficient[is_taken])
+    columns = model.design[:, is_taken].toarray()[:, in_order]
 
-    Cross-products square the condition number, but scaling alone does a Cholesky factor no harm.
-    """
-    basis, _ = span(equilibrate(columns[:, flat]))
-    proper = columns[:, ~flat]
-    if proper.size:
-        sizes = np.abs(proper).max(axis=0)
-        for _ in range(2):  # flat coefficients take up whatever lies in their span
-            proper = proper - basis @ (basis.T @ proper)
-        # W = Q R and R' = Q₂ R₂ give W W' = (Q R₂')(Q R₂')'. Pivoting leaves R₂ nearly diagonal.
-        outer, triangle = thin_qr(proper)
-        inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
-        triangle[np.abs(triangle) < rounding(outer) * sizes[order]] = 0
-        proper = outer @ (inner @ np.linalg.qr(triangle.T, mode="r").T)
-    width = basis.shape[1]
-    return np.hstack([basis, proper]), np.arange(width + proper.shape[1]) < width
-
-
-def without(model: ConditionalGaussian, chosen: np.ndarray) -> tuple[Array, ConditionalGaussian]:
-    """The columns of these constant coefficients, and the sparse model that is left."""
-    taken = np.isin(model.coefficient, np.flatnonzero(chosen))
-    columns = model.design[:, taken].toarray()[:, np.argsort(model.coefficient[taken])]
-    number = np.append(np.cumsum(~chosen) - 1, MEAN)
-    return columns, replace(
+    new_number = np.cumsum(~chosen) - 1
+    coefficient = model.coefficient[~is_taken]
+    has_coefficient = coefficient != MEAN
+    coefficient[has_coefficient] = new_number[coefficient[has_coefficient]]
+    rest = replace(
         model,
-        design=model.design[:, ~taken],
-        coefficient=number[model.coefficient[~taken]],
-        factor=model.factor[~taken],
+        design=model.design[:, ~is_taken],
+        coefficient=coefficient,
+        factor=model.factor[~is_taken],
         flat=model.flat[~chosen],
     )
+    return columns, rest
 
 
-def distinct_rows(design: Any, classes: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """One row of each kind, and each row's kind. Rows are compared by a 64-bit hash."""
-    keys = np.random.default_rng(0).integers(2**64, size=design.shape[1] + 1, dtype=np.uint64) | 1
-    mixed = design.data.view(np.uint64) * keys[design.indices]
-    mixed = (mixed ^ (mixed >> np.uint64(32))) * keys[-1]
-    mixed = (mixed ^ (mixed >> np.uint64(29))) * keys[design.indices]
-    totals = np.append(np.uint64(0), np.cumsum(mixed))[design.indptr]
-    hashes = np.diff(totals) + classes.astype(np.uint64) * keys[-1]
-    return np.unique(hashes, return_index=True, return_inverse=True)[1:]
+def orthogonalised(columns: Array, flat: Mask) -> tuple[Array, Mask]:
+    """Nearly orthogonal columns that give y the same prior, and which of them are flat.
+
+    Cross-products square the condition number. The new columns may still differ greatly in length,
+    but that alone does a Cholesky factor no harm.
+    """
+    flat_basis, _ = span(equilibrate(columns[:, flat]))  # Of flat columns, only the span matters.
+    proper = columns[:, ~flat]
+    if proper.size:
+        proper = _orthogonal_root(proper, flat_basis)
+    is_flat = np.repeat([True, False], [flat_basis.shape[1], proper.shape[1]])
+    return np.hstack([flat_basis, proper]), is_flat
 
 
-class Multiplier:
-    """A sparse matrix whose well-filled columns are kept dense, for BLAS."""
+def _orthogonal_root(columns: Array, flat_basis: Array) -> Array:
+    """Nearly orthogonal columns with the same W W' as these, outside the span of the flat ones."""
+    sizes = np.abs(columns).max(axis=0)
 
-    def __init__(self, matrix: Any) -> None:
-        filled = 4 * np.bincount(matrix.indices, minlength=matrix.shape[1]) > matrix.shape[0]
-        self.filled = np.flatnonzero(filled) if filled.sum() > 3 else np.empty(0, int)
-        self.dense, self.sparse = matrix[:, self.filled].toarray(), matrix.copy()
-        self.sparse.data[np.isin(matrix.indices, self.filled)] = 0
-        self.sparse.eliminate_zeros()
+    # Flat coefficients take up whatever lies in their span. Projecting twice removes the rounding.
+    for _ in range(2):
+        columns = columns - flat_basis @ (flat_basis.T @ columns)
+
+    # W = Q R and R' = Q₂ R₂ give W W' = (Q R₂')(Q R₂')'. Pivoting leaves R₂ nearly diagonal.
+    outer, triangle = thin_qr(columns)
+    inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
+    triangle[np.abs(triangle) < rounding(outer) * sizes[order]] = 0  # collinear, to rounding
+    second_triangle = np.linalg.qr(triangle.T, mode="r")
+    return outer @ (inner @ second_triangle.T)
+
+
+class PartlyDense:
+    """A sparse matrix whose well-filled columns are held dense, so that BLAS multiplies them."""
+
+    def __init__(self, matrix: sparse.csr_array) -> None:
+        rows, columns = matrix.shape
+        entries = np.bincount(matrix.indices, minlength=columns)
+        self._filled = np.flatnonzero(entries > DENSE_SHARE * rows)
+        if len(self._filled) < MIN_DENSE_COLUMNS:
+            self._filled = np.empty(0, int)
+
+        self._dense = matrix[:, self._filled].toarray()
+        self._sparse = matrix.copy()
+        self._sparse.data[np.isin(matrix.indices, self._filled)] = 0
+        self._sparse.eliminate_zeros()
 
     def __matmul__(self, x: Array) -> Array:
-        flat = x.reshape(len(x), -1)
-        if not len(self.filled):
-            result = self.sparse @ flat
+        """From shape (columns, ...) to (rows, ...)."""
+        vectors = x.reshape(len(x), -1)
+        if not len(self._filled):
+            result = self._sparse @ vectors
         else:
-            result = self.dense @ flat[self.filled]
-            if self.sparse.nnz:
-                result += self.sparse @ flat
+            result = self._dense @ vectors[self._filled]
+            if self._sparse.nnz:
+                result += self._sparse @ vectors
         return result.reshape(len(result), *x.shape[1:])

@@ -1,58 +1,64 @@
-"""A model with known hyperparameters, conditioned on its data, whatever its size."""
+"""What the influence of folds on each other needs of a model whose hyperparameters are known.
+
+Nothing is solved here. A dense model's answers are read from its `QrFit`, and those for groups or
+a sparse design from the multilevel solver, at its one node.
+"""
 
 from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.gaussian import Gaussian
-from unbiased_loo._engines.gaussian.solvers.grouped import Grouped
-from unbiased_loo._engines.gaussian.solvers.qr import QrFit, fit
+from unbiased_loo._core.matrices import indicators
+from unbiased_loo._engines.gaussian.solvers.multilevel import MultilevelSolver
+from unbiased_loo._engines.gaussian.solvers.qr import QrFit
 
 
 class Conditioned(NamedTuple):
     """With y ~ N(m, K) and P = K⁻¹. Every array has a row for each row of the model."""
 
     residual: Array  # y minus its mean given the rows outside its fold; 0 if in no fold
-    variance: Array  # of that prediction
-    precision: Callable[[Array], Array]  # x, of shape (rows, any), to P x
+    variance: Array  # of that prediction; 1 if in no fold
+    precision: Callable[[Array], Array]  # from x, of shape (rows, vectors), to P x
 
 
-def condition(
-    y: Array, model: Gaussian, folds: np.ndarray | None = None, done: QrFit | None = None
-) -> Conditioned:
-    """Condition the model on y. ``folds`` numbers each row's fold, with -1 for none.
+def condition_by_qr(fit: QrFit) -> Conditioned:
+    """For a dense model in which each row is a fold."""
+    sigma = fit.model.sigma[:, None]
 
-    ``done`` saves fitting it again.
-    """
-    sigma = model.sigma[:, None]
-    if folds is None and (done or not sparse.issparse(model.design)):
-        dense = done or fit(y, model)
-        return Conditioned(
-            *dense.residuals.prediction(), lambda x: dense.residualise((x / sigma).T).T / sigma
-        )
+    def precision(x: Array) -> Array:
+        return fit.residualise((x / sigma).T).T / sigma
 
-    mixture = ConditionalGaussian.of(model)
-    solver = Grouped(y, mixture, Folds(len(y)) if folds is None else Folds.of(folds[folds >= 0]))
-    at, residual, variance = mixture.at(np.empty((1, 0))), np.zeros(len(y)), np.ones(len(y))
+    residual, variance = fit.residuals.prediction()
+    return Conditioned(residual=residual, variance=variance, precision=precision)
+
+
+def condition(y: Array, model: Gaussian, folds: Folds) -> Conditioned:
+    """For any folds, and a design that may be sparse."""
+    conditional = ConditionalGaussian.of(model)
+    solver = MultilevelSolver(y, conditional, folds)
+    at = conditional.at(np.empty((1, 0)))
     with np.errstate(all="ignore"):
-        fitted = solver.fit(at)
-        found = solver.predictives(at, fitted).prediction()
-    residual[: solver.folds.rows], variance[: solver.folds.rows] = (x[0] for x in found)
+        fit = solver.fit(at)
+        residual, variance = solver.predictives(at, fit).prediction()
+
+    sigma = model.sigma[:, None]
     equations = solver.equations
-    columns = np.arange(len(equations.coefficient) - 1)  # the last holds the data
-    shape = len(columns), len(equations.proper)
-    numbered = sparse.csr_array(
-        (np.ones(len(columns)), (columns, equations.coefficient[:-1])), shape
-    )
-    loadings = equations.design[:, :-1] @ numbered
+    to_slots = indicators(equations.slot, equations.data_slot + 1)
+    loadings = (equations.design @ to_slots)[:, : equations.data_slot]
 
-    def precision(x: Array) -> Array:  # P = D⁻¹ - D⁻¹ W A⁻¹ W' D⁻¹
+    def precision(x: Array) -> Array:
+        """By Woodbury's identity, which in units of the noise is P = I - W A⁻¹ W'."""
         white = x / sigma
-        return (white - loadings @ fitted.posterior.solve(loadings.T @ white)) / sigma
+        return (white - loadings @ fit.posterior.solve(loadings.T @ white)) / sigma
 
-    return Conditioned(residual, variance, precision)
+    unscored = len(y) - folds.rows
+    return Conditioned(
+        residual=np.append(residual[0], np.zeros(unscored)),
+        variance=np.append(variance[0], np.ones(unscored)),
+        precision=precision,
+    )

@@ -1,8 +1,19 @@
 """A Gaussian linear model, conditioned on its data by QR decompositions of a dense design.
 
-Rows are divided by their noise sd. S is the smoother that takes the data, minus their prior
-mean, to the posterior mean; h = diag S and R = I - S. The observations lie along the last
-axis, so that one call serves many data sets or many values of the scales.
+Rows are divided by their noise sd. S is the smoother that takes the data, minus their prior mean,
+to the posterior mean; h = diag S and R = I - S.
+
+Let U = [U₀ U₁] be an orthonormal basis of the design, where U₀ spans the columns with flat priors.
+Outside U₀ the loadings are U₁T, so the data's coordinates along U₁ have the covariance I + T T'.
+Hence
+
+    R = (I - U U') + U₁ (I + T T')⁻¹ U₁'.
+
+The first part is least squares. It costs O(np²), and does not depend on the scales: it is the
+`Reduction`. The second is the `PriorEffect`. They are added, so nothing cancels as h nears 1. Only
+QR is used, since normal equations would square the condition number.
+
+The observations lie along the last axis, so that one call serves many data sets or many nodes.
 """
 
 from dataclasses import dataclass
@@ -16,6 +27,7 @@ from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.subspace import (
     HIGH_LEVERAGE,
+    ROUNDING_MARGIN,
     beside,
     equilibrate,
     largest,
@@ -28,10 +40,20 @@ from unbiased_loo._core.subspace import (
 from unbiased_loo._engines.gaussian.solvers.folds import RowPredictives
 from unbiased_loo._engines.gaussian.solvers.propriety import refuse_folds
 
+PIVOT_LEAD = 4  # flat columns are made this much longer than any other; above 1 would do
+INPUT_ROUNDING = 2 * EPS  # relative: of storing y, and of subtracting its mean
+
+# √(1 - h) is the noise sd over a row's predictive sd, and its error is about EPS times the flat
+# columns' condition number. It must be above both of these for the row's term to keep its digits.
+MIN_SD_RATIO = 1e-10
+CONDITION_MARGIN = 100
+
+SAME_FIT_TOLERANCE = 1e-12  # what rounding alone can put between two fits of one model
+
 
 @dataclass(frozen=True)
 class QrFit:
-    """A model conditioned on its data, with S = shrunk @ basis.T."""
+    """A model conditioned on its data, with S = shrunk @ basis.T. Both are (rows, rank)."""
 
     model: Gaussian
     residuals: RowPredictives
@@ -48,141 +70,196 @@ class QrFit:
         return np.subtract(x, smooth, out=smooth)
 
 
-class Shrinkage(NamedTuple):
+class DesignSpace(NamedTuple):
+    """The space of the design's columns."""
+
+    basis: Array  # U, as (rows, rank)
+    n_flat: int  # the columns of U₀
+    loadings: Array  # T, as (rank - n_flat, coefficients)
+    flat_condition: float  # the condition number of the flat columns
+
+
+class PriorEffect(NamedTuple):
     """What the proper part of the prior adds to a least-squares fit."""
 
-    residual: Array
-    complement: Array
-    misfit: Array  # to the sum of squares in the marginal likelihood
-    log_determinant: Array  # to its normaliser
+    residual: Array  # (..., rows): to R y
+    complement: Array  # (..., rows): to 1 - h
+    squares: Array  # to the sum of squares in the evidence
+    log_normaliser: Array  # to the rest of its log: -log |I + T T'| / 2
 
 
 class Reduction:
-    """The data split into a part in the design's column space and a remainder.
+    """The data, split into their coordinates in the design's space and a remainder.
 
-    The split costs O(np²) and does not depend on the scales. In an orthonormal basis U of that
-    space, flat columns first, the rest has covariance I + T T', and R = I - U U' + W W' with
-    W = U chol(I + T T')⁻¹. Only QR is used: normal equations would square the condition number.
+    Attributes
+    ----------
+    space : DesignSpace
+    coordinates : (..., rank - n_flat) array
+        Along U₁.
+    remainder : (..., rows) array
+        The least-squares residual.
+    complement : (rows,) array
+        1 minus the least-squares leverage.
+    rounding_error : (..., 1) array
+        How large a remainder rounding alone could leave.
     """
 
     def __init__(self, y: Array, model: Gaussian) -> None:
-        self.model = model
-        self._factorise()
-        self._project(y)
+        self.sigma = model.sigma
+        self.space = _design_space(model)
+        basis = self.space.basis
+        coordinates, self.remainder, self.rounding_error = _project(y, model, basis)
+        self.coordinates = coordinates[..., self.space.n_flat :]
 
-    def _factorise(self) -> None:
-        sigma, flat = self.model.sigma[:, None], self.model.flat
-        unweighted, self.condition = span(equilibrate(self.model.design[:, flat]))
-        flat_basis, _ = thin_qr(unweighted / sigma)
-        self.n_flat = flat_basis.shape[1]
-
-        # Pivoting takes the widest directions first, so a wide prior cannot swamp a narrow one.
-        loadings = self.model.loadings / sigma
-        outer, triangle = thin_qr(beside(flat_basis, loadings))
-        triangle[:, : self.n_flat] *= 4 * np.sqrt(len(triangle)) * np.abs(triangle).max()
-        inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
-        # A wide prior would magnify the rounding left by collinear columns.
-        triangle[np.abs(triangle) < rounding(outer) / 10 * np.abs(triangle).max(axis=0)] = 0
-        kept = triangle.any(axis=1)
-        self.basis = outer @ inner[:, kept]
-        self.triangle = triangle[kept][self.n_flat :, np.argsort(order)[self.n_flat :]]
-
-    def _project(self, y: Array) -> None:
-        basis, model = self.basis, self.model
-
-        def split(x: Array) -> tuple[Array, Array]:
-            inside = x @ basis
-            return inside, x - inside @ basis.T
-
-        # A common level is projected apart, with its rounding removed, so it costs no digits.
-        level = (y - model.mean)[..., [model.sigma.argmin()]]
-        centred = (y - (model.mean + level)) / model.sigma
-        inside, remainder = split(centred)
-        ones_inside, ones_outside = split(1 / model.sigma)
-        negligible = rounding(basis) * linalg.norm(1 / model.sigma)
-        inside += level * np.where(np.abs(ones_inside) > negligible, ones_inside, 0)
-        if linalg.norm(ones_outside) > negligible:
-            remainder += level * ones_outside
-        # A perfect fit must stay one, or an unknown sigma would be fitted to the rounding.
-        self.error = rounding(basis) * largest(centred) + 2 * EPS * largest(y / model.sigma)
-        remainder *= largest(remainder) > self.error
-
-        complement = 1 - row_dots(basis, basis)
-        high = np.flatnonzero(complement < 1 - HIGH_LEVERAGE)
+        # Where h is near 1, both 1 - h and the residual are differences of nearly equal numbers.
+        # M = I - U U' is idempotent, so they are also the sums Σ_j M_ij² and Σ_j M_ij e_j.
+        self.complement = 1 - row_dots(basis, basis)
+        high = np.flatnonzero(self.complement < 1 - HIGH_LEVERAGE)
         columns = residual_columns(basis, basis, high)
-        complement[high] = row_dots(columns.T, columns.T)
-        complement[complement < rounding(basis) ** 2] = 0
-        remainder[..., high] = remainder @ columns
-        self.inside, self.remainder, self.complement = (
-            inside[..., self.n_flat :],
-            remainder,
-            complement,
-        )
+        self.complement[high] = row_dots(columns.T, columns.T)
+        self.complement[self.complement < rounding(basis) ** 2] = 0
+        self.remainder[..., high] = self.remainder @ columns
 
-    def inverse_root(self, spread: Array) -> Array:
-        """chol(I + T T')⁻¹, with each column of T multiplied by its entry of ``spread``."""
-        scaled = spread[..., :, None] * self.triangle.T
-        size = len(self.triangle)
+    def inverse_root(self, prior_scales: Array) -> Array:
+        """A triangular Z with Z Z' = (I + T T')⁻¹, after T's columns are multiplied by the scales.
+
+        Those have the shape (..., coefficients).
+        """
+        size = len(self.space.loadings)
+        scaled = prior_scales[..., :, None] * self.space.loadings.T
         identity = np.broadcast_to(np.eye(size), (*scaled.shape[:-2], size, size))
-        roots = np.linalg.qr(np.concatenate([scaled, identity], -2), mode="r")
-        for root in roots.reshape(-1, size, size) if size else ():
-            root[:] = linalg.lapack.dtrtri(root)[0]  # several times quicker than a general inverse
+        roots = np.linalg.qr(np.concatenate([scaled, identity], axis=-2), mode="r")
+        if size:
+            for root in roots.reshape(-1, size, size):
+                root[:], _ = linalg.lapack.dtrtri(root)  # NumPy has no triangular inverse.
         return roots
 
-    def shrinkage(self, inverse: Array) -> Shrinkage:
-        """The prior's effect, given `inverse_root`."""
-        basis = self.basis[:, self.n_flat :]
-        white = np.einsum("...i,...ij->...j", self.inside, inverse)
-        factor = basis @ inverse
-        return Shrinkage(
-            np.einsum("...ij,...j->...i", inverse, white) @ basis.T,
-            row_dots(factor, factor),
-            row_dots(white, white),
-            np.log(np.abs(np.diagonal(inverse, axis1=-2, axis2=-1))).sum(axis=-1),
+    def prior_effect(self, inverse_root: Array) -> PriorEffect:
+        """The second part of R."""
+        basis = self.space.basis[:, self.space.n_flat :]
+        white = np.einsum("...i,...ij->...j", self.coordinates, inverse_root)
+        unexplained = np.einsum("...ij,...j->...i", inverse_root, white)
+        root = basis @ inverse_root
+        pivots = np.diagonal(inverse_root, axis1=-2, axis2=-1)
+        return PriorEffect(
+            residual=unexplained @ basis.T,
+            complement=row_dots(root, root),
+            squares=row_dots(white, white),
+            log_normaliser=np.log(np.abs(pivots)).sum(axis=-1),
         )
 
-    def residuals(self, shrinkage: Shrinkage, noise: Array | float = 1.0) -> RowPredictives:
-        """The residuals, with sigma multiplied by ``noise``."""
-        residual, complement = (
-            self.remainder + shrinkage.residual,
-            self.complement + shrinkage.complement,
+    def predictives(self, prior: PriorEffect, noise_scale: Array | float = 1.0) -> RowPredictives:
+        """Each row's predictive, with sigma multiplied by the scale."""
+        return RowPredictives(
+            residual=(self.remainder + prior.residual) / noise_scale,
+            complement=self.complement + prior.complement,
+            sigma=noise_scale * self.sigma,
         )
-        return RowPredictives(residual / noise, complement, noise * self.model.sigma)
+
+
+def _design_space(model: Gaussian) -> DesignSpace:
+    sigma = model.sigma[:, None]
+    unweighted, flat_condition = span(equilibrate(model.design[:, model.flat]))
+    flat_basis, _ = thin_qr(unweighted / sigma)
+    n_flat = flat_basis.shape[1]
+
+    # Pivoting takes the widest directions first, so a wide prior cannot swamp a narrow one. It is
+    # slow, and so is done on the small triangle. The flat columns are lengthened to come first.
+    outer, triangle = thin_qr(beside(flat_basis, model.loadings / sigma))
+    longest_possible = np.sqrt(len(triangle)) * np.abs(triangle).max()
+    triangle[:, :n_flat] *= PIVOT_LEAD * longest_possible
+    inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
+
+    # A wide prior would magnify the rounding that collinear columns leave. This cut has no margin,
+    # since in an ill-conditioned design an entry a little above it is real.
+    typical_rounding = rounding(outer) / ROUNDING_MARGIN * np.abs(triangle).max(axis=0)
+    triangle[np.abs(triangle) < typical_rounding] = 0
+    kept = triangle.any(axis=1)
+
+    in_given_order = triangle[kept][:, np.argsort(order)]
+    return DesignSpace(
+        basis=outer @ inner[:, kept],
+        n_flat=n_flat,
+        loadings=in_given_order[n_flat:, n_flat:],
+        flat_condition=flat_condition,
+    )
+
+
+def _project(y: Array, model: Gaussian, basis: Array) -> tuple[Array, Array, Array]:
+    """The data's coordinates in the basis, their remainder, and a bound on its rounding."""
+
+    def split(x: Array) -> tuple[Array, Array]:
+        coordinates = x @ basis
+        return coordinates, x - coordinates @ basis.T
+
+    # Data such as 1e9 ± 1 would lose nine digits. So a common level is taken out, and projected
+    # apart as a multiple of the column of ones, whose rounding can be recognised and removed.
+    most_precise_row = model.sigma.argmin()
+    level = (y - model.mean)[..., [most_precise_row]]
+    centred = (y - (model.mean + level)) / model.sigma
+    coordinates, remainder = split(centred)
+
+    ones = 1 / model.sigma
+    ones_coordinates, ones_remainder = split(ones)
+    negligible = rounding(basis) * linalg.norm(ones)
+    coordinates += level * np.where(np.abs(ones_coordinates) > negligible, ones_coordinates, 0)
+    if linalg.norm(ones_remainder) > negligible:
+        remainder += level * ones_remainder
+
+    # A perfect fit must stay one, or an unknown sigma would be fitted to the rounding.
+    error = rounding(basis) * largest(centred) + INPUT_ROUNDING * largest(y / model.sigma)
+    np.copyto(remainder, 0, where=largest(remainder) <= error)
+    return coordinates, remainder, error
 
 
 def fit(y: Array, model: Gaussian) -> QrFit:
-    """Condition the model on y, in O(np²)."""
+    """Condition the model on y, of shape (..., rows), in O(np²)."""
     reduction = Reduction(y, model)
-    inverse = reduction.inverse_root(np.ones(reduction.triangle.shape[1]))
-    residuals = reduction.residuals(reduction.shrinkage(inverse))
-    undetermined = np.sqrt(residuals.complement) < max(1e-10, 100 * EPS * reduction.condition)
-    if undetermined.any():
-        refuse_folds(
-            np.flatnonzero(undetermined), model.design[:, model.flat], Folds(len(undetermined))
-        )
-    kept = np.eye(reduction.basis.shape[1])
-    kept[reduction.n_flat :, reduction.n_flat :] -= inverse @ inverse.T
-    return QrFit(model, residuals, reduction.basis, reduction.basis @ kept)
+    space = reduction.space
+    inverse_root = reduction.inverse_root(np.ones(space.loadings.shape[1]))
+    residuals = reduction.predictives(reduction.prior_effect(inverse_root))
+
+    least_ratio = max(MIN_SD_RATIO, CONDITION_MARGIN * EPS * space.flat_condition)
+    undetermined = np.flatnonzero(np.sqrt(residuals.complement) < least_ratio)
+    if len(undetermined):
+        refuse_folds(undetermined, model.design[:, model.flat], Folds(len(model.mean)))
+
+    shrinkage = np.eye(space.basis.shape[1])  # S, in the basis U
+    shrinkage[space.n_flat :, space.n_flat :] -= inverse_root @ inverse_root.T
+    return QrFit(model, residuals, basis=space.basis, shrunk=space.basis @ shrinkage)
 
 
 def same_predictions(a: QrFit, b: QrFit) -> bool:
     """Whether two fits predict alike, to rounding, whatever the data."""
+
+    def close(x: Array, y: Array | float) -> bool:
+        return np.allclose(x, y, rtol=SAME_FIT_TOLERANCE, atol=SAME_FIT_TOLERANCE)
+
+    # Smoothers that differ almost surely differ on a random vector.
     probe = np.random.default_rng(0).standard_normal(len(a.basis))
-    pairs = (
-        (a.model.sigma / b.model.sigma, 1.0),
-        (a.residuals.residual, b.residuals.residual),
-        (a.residuals.complement / b.residuals.complement, 1.0),
-        (a.smooth(probe), b.smooth(probe)),
+    return (
+        close(a.model.sigma / b.model.sigma, 1.0)
+        and close(a.residuals.residual, b.residuals.residual)
+        and close(a.residuals.complement / b.residuals.complement, 1.0)
+        and close(a.smooth(probe), b.smooth(probe))
     )
-    return all(np.allclose(x, y, rtol=1e-12, atol=1e-12) for x, y in pairs)
 
 
 def coefficients(y: Array, model: Gaussian) -> tuple[Array, Array]:
-    """The posterior mean and sd of each coefficient, minus its prior mean."""
-    root = model.root if model.root.ndim == 2 else np.diag(np.where(model.flat, 1.0, model.root))
-    data = model.design @ root / model.sigma[:, None]
-    stacked = np.vstack([data, np.eye(len(root))[~model.flat]])
+    """Each coefficient's posterior mean minus its prior mean, and its posterior sd.
+
+    This is least squares, with a further row for each proper prior.
+    """
+    root = model.root
+    if root.ndim == 1:
+        root = np.diag(np.where(model.flat, 1.0, root))
+    data_rows = model.design @ root / model.sigma[:, None]
+    prior_rows = np.eye(len(root))[~model.flat]
+    stacked = np.vstack([data_rows, prior_rows])
+
+    # With columns of equal length, their units cannot decide what the pseudo-inverse drops.
     lengths = np.linalg.norm(stacked, axis=0)
     lengths[lengths == 0] = 1
-    spread = (root / lengths) @ np.linalg.pinv(stacked / lengths)
-    return spread[:, : len(y)] @ ((y - model.mean) / model.sigma), np.linalg.norm(spread, axis=1)
+    covariance_root = (root / lengths) @ np.linalg.pinv(stacked / lengths)
+    mean = covariance_root[:, : len(y)] @ ((y - model.mean) / model.sigma)
+    return mean, np.linalg.norm(covariance_root, axis=1)

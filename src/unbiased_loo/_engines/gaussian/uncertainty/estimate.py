@@ -3,17 +3,13 @@
 import numpy as np
 from scipy import sparse
 
+from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.scores import Response
-from unbiased_loo._core.subspace import power_sum_costs
 from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.influence import GaussianInfluence
 from unbiased_loo._engines.gaussian.uncertainty.variances import variances
-
-MAX_CELLS = 20_000_000  # of the mean design
-MAX_WORK = 2e12  # operations to spend on the unbiased variance: a minute or two
-MAX_QUICK_WORK = 2e10  # and where there will be none: about a second
 
 
 def variances_of_one(
@@ -61,12 +57,12 @@ def _is_too_large(models: list[GaussianInfluence], mean_design: Array) -> bool:
     designs = [model.gaussian.design for model in models]
     n = len(mean_design)
     p = _distinct_columns([*designs, mean_design])
-    work = max(50.0 * n * p * min(n, p), min(power_sum_costs(n, min(n, p))))
 
     # With a column for each row, as a Gaussian process has, the work would find no residuals.
     all_known = all(model.hyperparameter_scores is None for model in models)
     promising = all_known and all(design.shape[1] < n for design in designs)
-    return n * p > MAX_CELLS or work > (MAX_WORK if promising else MAX_QUICK_WORK)
+    max_work = limits.MAX_WORK if promising else limits.MAX_QUICK_WORK
+    return not limits.fits_densely(n, p, max_work)
 
 
 def _distinct_columns(designs: list[Array]) -> int:

@@ -9,9 +9,10 @@ import numpy as np
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.obstacles import Obstacle
-from unbiased_loo._core.subspace import largest, power_sums, rounding, row_dots
+from unbiased_loo._core.subspace import largest, rounding, row_dots
 from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.forms import QuadraticForm
+from unbiased_loo._engines.gaussian.uncertainty.powers import power_sums
 
 
 class MeanDesign:

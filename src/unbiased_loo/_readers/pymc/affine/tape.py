@@ -27,7 +27,7 @@ from scipy import sparse
 
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array, Indices
-from unbiased_loo._engines.gaussian.solvers.columns import distinct_rows
+from unbiased_loo._core.matrices import distinct_rows
 from unbiased_loo._readers.pymc.affine.forms import ONE, Form, Operand, Shape, concatenate
 
 # From all the factors, as (factors, nodes), to the value of one form, as (*shape, nodes).
