@@ -9,6 +9,7 @@ from scipy import special
 
 from asserts import assert_allclose
 from fits import container
+from unbiased_loo._core import pareto
 from unbiased_loo._core.feedback import Progress
 from unbiased_loo._engines.gaussian.integrators import lattice, sobol
 from unbiased_loo._engines.gaussian.integrators.draws import from_draws
@@ -107,12 +108,14 @@ def test_a_proposal_that_misses_the_whole_posterior_is_caught(monkeypatch):
 
 
 @pytest.mark.filterwarnings("ignore:Estimated shape")
-def test_draws_give_arvizs_psis_and_an_honest_error():
+def test_draws_give_arvizs_psis_and_an_honest_error(monkeypatch):
+    # The draws are independent. This efficiency gives a tail whose length needs no rounding.
+    efficiency = 4000 / 64**2
+    monkeypatch.setattr(pareto, "relative_efficiency", lambda _: [efficiency])
     known = variances(20)
     integrals = from_draws(known.integrand, known.draws)
     logs = known.integrand.log_functions(known.draws.reshape(-1, 20)).reshape(4, 1000, -1)
     fit = container(log_likelihood={"y": (("chain", "draw", "row"), logs[..., :1] - logs[..., 1:])})
-    efficiency = float(az.ess(logs[..., 0], method="mean")) / 4000
     psis = az.loo(fit, pointwise=True, reff=efficiency)
     psis_terms = psis["loo_i" if "loo_i" in dir(psis) else "elpd_i"]
     assert_allclose(integrals.diagnostics.pareto_k, psis.pareto_k, atol=0.05)

@@ -88,7 +88,7 @@ class MappedNodes:
             if axis not in self._by_axis:
                 self._by_axis[axis] = axis.backward(self.nodes)
         z, log_slopes = zip(*(self._by_axis[axis] for axis in axes), strict=True)
-        return np.array(z), sum(log_slopes)
+        return np.array(z), np.sum(log_slopes, axis=0)
 
 
 @dataclass(frozen=True, eq=False)
