@@ -16,7 +16,10 @@ from unbiased_loo._core.feedback import UnbiasedLooWarning
 from unbiased_loo._core.user_models import LinearModel, NormalMean
 from unbiased_loo._pickles import format_1 as _old_pickles
 from unbiased_loo._pickles import registry as _registry
-from unbiased_loo._plots import plot_compare, plot_loo_predict, plot_psis_check, plot_simulations
+from unbiased_loo._plots.compare import plot_compare
+from unbiased_loo._plots.predictions import plot_loo_predict
+from unbiased_loo._plots.psis import plot_psis_check
+from unbiased_loo._plots.simulations import plot_simulations
 
 _load = _registry._load  # pickles call it by this name
 _registry.register()

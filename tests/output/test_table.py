@@ -24,11 +24,12 @@ def compared(names=("level", "line", "plane"), **options):
 def by_hand(gains, half=2.0, sign=1, **attrs):
     """Models with this much more elpd than the reference, whose own gain is 0."""
     gain = pd.Series(gains, dtype=float)
-    half, diff = half * (gain != 0), sign * gain
+    half = np.where(gain == 0, 0, half)
+    diff = sign * gain
     columns = {"elpd": gain - 50, "elpd_diff": diff, "dse": half / 2}
     frame = pd.DataFrame(columns | {"diff_lower": diff - half, "diff_upper": diff + half})
     frame.attrs = attrs
-    return ComparisonTable._of(frame)
+    return ComparisonTable._from_frame(frame)
 
 
 def prose(table):
@@ -109,6 +110,7 @@ def test_html_holds_the_same_cells_and_escapes_names():
     rows = [" ".join(row.itertext()).split() for row in page.iter("tr")]
     assert rows == [line.split() for line in repr(table).split("\n\n")[0].splitlines()]
     assert " ".join(paragraph.text for paragraph in page.iter("p")) == prose(table)
+    assert "tex2jax_ignore" in page.get("class").split()  # else Jupyter sets "$a$" as maths
 
 
 @pytest.mark.parametrize(

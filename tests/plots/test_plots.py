@@ -1,5 +1,8 @@
 """Each plot draws the numbers that it was given."""
 
+from dataclasses import replace
+from functools import partial
+
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -10,6 +13,8 @@ from scipy import stats
 import unbiased_loo as ul
 from asserts import assert_allclose
 from fits import exact_fit
+from unbiased_loo._core.methods import SOBOL
+from unbiased_loo._output.results import LooResult
 
 y = np.random.default_rng(0).normal(size=20)
 
@@ -175,3 +180,60 @@ def test_several_axes_are_refused():
 def test_the_wrong_argument_is_a_type_error(plot):
     with pytest.raises(TypeError, match=r"ul\."):
         plot([1, 2])
+
+
+# As maths the first would lose its signs and spaces, and the second could not be drawn at all.
+DOLLAR_NAMES = ["from $5 to $10", "df$x_ + df$y_^"]
+
+
+def compared_with_dollars():
+    models = [ul.NormalMean(sigma=sigma, prior_sd=2) for sigma in (1, 2)]
+    results = {name: ul.loo(y, model) for name, model in zip(DOLLAR_NAMES, models, strict=True)}
+    return ul.plot_compare(ul.compare(results))
+
+
+def simulated_with_dollars():
+    model = ul.NormalMean(sigma=1, prior_sd=2)
+    run = ul.simulate(model, stats.norm(), 8, n_datasets=100, n_bootstrap=100, seed=0)
+    return ul.plot_simulations(dict.fromkeys(DOLLAR_NAMES, run))
+
+
+def predicted_with_dollars(n):
+    dim, var_name = DOLLAR_NAMES
+    data = predictions(n, [1]).assign_coords(bird=[f"${i}_$" for i in range(n)])
+    return ul.plot_loo_predict(data.rename(bird=dim).assign_attrs(var_name=var_name))
+
+
+def checked_with_dollars():
+    check = ul.check_psis(exact_fit(np.append(y, 20), 1, 2))
+    pointwise = check.pointwise.assign_coords(obs=[f"${i}_$" for i in range(21)])
+    return ul.plot_psis_check(replace(check, pointwise=pointwise))
+
+
+@pytest.mark.parametrize(
+    ("plot", "label_count"),
+    [
+        (compared_with_dollars, 2),
+        (simulated_with_dollars, 2),
+        (partial(predicted_with_dollars, 5), 7),
+        (partial(predicted_with_dollars, 50), 2),
+        (checked_with_dollars, 1),
+    ],
+)
+def test_a_dollar_sign_in_a_label_is_drawn_as_it_is(plot, label_count):
+    ax = plot()
+    ax.figure.canvas.draw()
+    axis_texts = [ax.xaxis.label, ax.yaxis.label, *ax.get_xticklabels(), *ax.get_yticklabels()]
+    labels = [text for text in [*axis_texts, *ax.texts] if "$" in text.get_text()]
+    assert len(labels) == label_count
+    for label in labels:
+        escaped = ax.figure.text(0, 0, label.get_text().replace("$", r"\$"))
+        escaped.set(fontproperties=label.get_fontproperties(), rotation=label.get_rotation())
+        assert_allclose(label.get_window_extent().size, escaped.get_window_extent().size)
+
+
+def test_terms_from_sobol_points_are_not_labelled_exact():
+    check = ul.check_psis(exact_fit(y, 1, 2))
+    assert ul.plot_psis_check(check).get_ylabel() == "PSIS term minus exact term"
+    sampled = LooResult._from_scores(replace(check.exact._scores, method=SOBOL))
+    assert "exact" not in ul.plot_psis_check(replace(check, exact=sampled)).get_ylabel()

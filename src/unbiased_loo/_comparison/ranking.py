@@ -55,7 +55,7 @@ def rank(
         "worse_is_positive": worse_is_positive,
         "groups": count if any(entry.scores.folds.grouped for entry in entries.values()) else 0,
     }
-    return ComparisonTable._of(table)
+    return ComparisonTable._from_frame(table)
 
 
 def _in_one_order(entries: Entries, method: str) -> dict[Hashable, _arviz.ELPDData]:

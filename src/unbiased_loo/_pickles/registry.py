@@ -56,7 +56,7 @@ KINDS = {
     "comparison": PickledKind(
         ComparisonTable,
         write=lambda table: {"frame": table.copy()},  # a plain DataFrame, with the attrs
-        read=lambda state: ComparisonTable._of(state["frame"]),
+        read=lambda state: ComparisonTable._from_frame(state["frame"]),
     ),
     "normal_mean": _plain_record(NormalMean, "sigma", "prior_sd", "prior_mean"),
     "linear_model": _plain_record(

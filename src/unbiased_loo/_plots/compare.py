@@ -1,4 +1,4 @@
-"""The plot of a comparison."""
+"""The plot of a comparison. Model i is drawn at height i, counting down from the top."""
 
 from typing import TYPE_CHECKING
 
@@ -6,12 +6,28 @@ import numpy as np
 import pandas as pd
 from scipy import special
 
+from unbiased_loo._core.arrays import Mask
 from unbiased_loo._core.feedback import listing
-from unbiased_loo._output.comparison import NEEDED, Comparison
-from unbiased_loo._plots.style import BLUE, GREY, ORANGE, axes, finish, wrapped
+from unbiased_loo._output.comparison import DIFFERENCE_COLUMNS, Comparison, percentage
+from unbiased_loo._plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+ROW_HEIGHT = 0.55  # in inches, unless a name's lines need more
+NAME_LINE_HEIGHT = 0.2
+# These are in rows.
+NAIVE_OFFSET = 0.2  # of the naive interval below ours
+Y_MARGIN = 0.6
+
+BAR_WIDTH = 3
+NOTE_ABOVE: style.Style = {
+    "xytext": (0, 7),
+    "textcoords": "offset points",
+    "ha": "center",
+    "size": "small",
+    "bbox": {"color": "white", "pad": 0},
+}
 
 
 def plot_compare(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
@@ -36,47 +52,77 @@ def plot_compare(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     >>> results = {f"sd {sd}": ul.loo(y, ul.NormalMean(sigma=1, prior_sd=sd)) for sd in (0.1, 5)}
     >>> ax = ul.plot_compare(ul.compare(results))
     """
-    comparison = _checked(table)
-    labels, rows = [wrapped(name) for name in table.index], np.arange(len(table))
-    lines = max(label.count("\n") + 1 for label in labels)
-    ax = axes(ax, 1.6 + max(0.55, 0.2 * lines) * len(table))
-    diff, dse, lower, upper = map(comparison.column, NEEDED)
-    half = special.ndtri((1 + table.attrs.get("prob", 0.9)) / 2) * dse
-    reference, prob = comparison.is_reference, comparison.prob
-    calibrated = np.isfinite(lower) & ~comparison.rows("naive")
+    _check_table(table)
+    comparison = Comparison(table)
+    names = [style.wrapped(name) for name in table.index]
+    ax = style.axes(ax, _figure_height(names))
+    rows = np.arange(len(table))
+    calibrated = comparison.has_interval & ~comparison.listed_under("naive")
 
-    ax.axvline(0, color=GREY, linewidth=0.8)
-    if (calibrated & ~reference).any():
-        kind = " (approximate)" if comparison.rows("approximate")[calibrated].any() else ""
-        spans = rows[calibrated], lower[calibrated], upper[calibrated]
-        ax.hlines(*spans, color=BLUE, linewidth=3, label=f"{prob} interval{kind}")
-    below = rows + 0.2 * calibrated
-    ax.hlines(below, diff - half, diff + half, color=ORANGE, linewidth=3, label=f"naive {prob}")
-    ax.plot(diff, rows, "o", color="black", label="elpd_diff")
-    for row in rows[reference | ~calibrated]:
-        ax.annotate(
-            comparison.role if reference[row] else "naive only",
-            (diff[row], row),
-            xytext=(0, 7),
-            textcoords="offset points",
-            ha="center",
-            size="small",
-            bbox={"color": "white", "pad": 0},
-        )
-    ax.margins(x=0.1)
-    ax.set_yticks(rows, labels)
-    ax.set(xlabel=f"elpd of {comparison.direction}", ylim=(len(table) - 0.4, -0.6))
-    finish(ax, "Model comparison")
+    ax.axvline(0, **style.GUIDE_LINE)
+    _draw_our_intervals(ax, comparison, calibrated)
+    _draw_naive_intervals(ax, comparison, calibrated)
+    ax.plot(comparison.column("elpd_diff"), rows, "o", color="black", label="elpd_diff")
+    _write_notes(ax, comparison, calibrated)
+
+    ax.margins(x=style.X_MARGIN)
+    ax.set_xlabel(f"elpd of {comparison.direction}")
+    ax.set_yticks(rows, names, **style.LITERAL)
+    ax.set_ylim(rows[-1] + Y_MARGIN, -Y_MARGIN)
+    style.add_legend_and_title(ax, "Model comparison")
     return ax
 
 
-def _checked(table: pd.DataFrame) -> Comparison:
+def _check_table(table: pd.DataFrame) -> None:
     if not isinstance(table, pd.DataFrame):
         raise TypeError(f"table must be the DataFrame from ul.compare, got {type(table).__name__}.")
-    if missing := [name for name in NEEDED if name not in table]:
+    missing = [name for name in DIFFERENCE_COLUMNS if name not in table]
+    if missing:
         raise ValueError(
             f"table lacks {listing(missing)}. Use ul.compare, not az.compare, and keep its columns."
         )
     if table.empty:
         raise ValueError("table must have a row for at least one model, but has none.")
-    return Comparison(table)
+
+
+def _figure_height(names: list[str]) -> float:
+    most_lines = max(len(name.splitlines()) for name in names)
+    row_height = max(ROW_HEIGHT, NAME_LINE_HEIGHT * most_lines)
+    return style.FRAME_HEIGHT + row_height * len(names)
+
+
+def _draw_our_intervals(ax: "Axes", comparison: Comparison, calibrated: Mask) -> None:
+    if not (calibrated & ~comparison.is_reference).any():
+        return
+    label = f"{percentage(comparison.prob)} interval"
+    if (calibrated & comparison.listed_under("approximate")).any():
+        label += " (approximate)"
+    rows = np.flatnonzero(calibrated)
+    lower = comparison.column("diff_lower")[rows]
+    upper = comparison.column("diff_upper")[rows]
+    ax.hlines(rows, lower, upper, color=style.BLUE, linewidth=BAR_WIDTH, label=label)
+
+
+def _draw_naive_intervals(ax: "Axes", comparison: Comparison, calibrated: Mask) -> None:
+    """elpd_diff ± z dse, below our interval where there is one."""
+    centre = comparison.column("elpd_diff")
+    z = special.ndtri((1 + comparison.prob) / 2)
+    half_width = z * comparison.column("dse")
+    ax.hlines(
+        np.arange(len(centre)) + np.where(calibrated, NAIVE_OFFSET, 0),
+        centre - half_width,
+        centre + half_width,
+        color=style.ORANGE,
+        linewidth=BAR_WIDTH,
+        label=f"naive {percentage(comparison.prob)}",
+    )
+
+
+def _write_notes(ax: "Axes", comparison: Comparison, calibrated: Mask) -> None:
+    """Mark the reference, and each model that has no interval of ours."""
+    is_reference = comparison.is_reference
+    for row, difference in enumerate(comparison.column("elpd_diff")):
+        if is_reference[row]:
+            ax.annotate(comparison.role, (difference, row), **NOTE_ABOVE)
+        elif not calibrated[row]:
+            ax.annotate("naive only", (difference, row), **NOTE_ABOVE)

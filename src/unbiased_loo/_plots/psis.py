@@ -1,15 +1,31 @@
 """The plot of a PSIS check."""
 
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
+from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.labels import labels_at
 from unbiased_loo._output.psis_check import PsisCheck
-from unbiased_loo._plots.style import BLUE, GREY, ORANGE, axes, finish
+from unbiased_loo._plots import style
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
+
+FIGURE_HEIGHT = 4.2
+BAR_MCSES = 2  # on either side of a point
+INFINITE_K_GAP = 0.2
+
+POINT: style.Style = {"markersize": 4, "elinewidth": 1}
+FINE: style.Style = {"fmt": "o", "color": style.BLUE, **POINT}
+FLAGGED: style.Style = {"fmt": "D", "color": style.ORANGE, **POINT}
+LABEL_TO_THE_LEFT: style.Style = {
+    "xytext": (-8, 0),
+    "textcoords": "offset points",
+    "ha": "right",
+    "bbox": {"color": "white", "alpha": 0.8, "pad": 0},
+    **style.LITERAL,
+}
 
 
 def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
@@ -39,37 +55,43 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
     """
     if not isinstance(check, PsisCheck):
         raise TypeError(f"check must be a result of ul.check_psis, got {type(check).__name__}.")
-    ax = axes(ax, 4.2)
-    k, error, mcse, flagged = (
-        check.pointwise[name].values.ravel() for name in ("pareto_k", "error", "mcse", "flagged")
-    )
-    # An infinite k is drawn just beyond the others.
-    k = np.where(np.isfinite(k), k, k[np.isfinite(k)].max(initial=1) + 0.2)
-    ax.axhline(0, color=GREY, linewidth=0.8)
-    ax.axvline(check.psis.good_k, color=GREY, linestyle="--", label="ArviZ's limit on k")
-    for rows, colour, marker, label in (
-        (~flagged, BLUE, "o", "fine"),
-        (flagged, ORANGE, "D", "flagged"),
-    ):
-        if rows.any():
-            style: dict[str, Any] = {
-                "fmt": marker,
-                "color": colour,
-                "markersize": 4,
-                "elinewidth": 1,
-            }
-            ax.errorbar(k[rows], error[rows], 2 * mcse[rows], label=f"{label}, ± 2 mcse", **style)
-    worst = np.flatnonzero(flagged)[np.argsort(-np.abs(error[flagged]))[:3]]
-    for row, label in zip(worst, labels_at(check.pointwise["error"], worst), strict=True):
-        ax.annotate(
-            str(label),
-            (k[row], error[row]),
-            (-8, 0),
-            textcoords="offset points",
-            ha="right",
-            bbox={"color": "white", "alpha": 0.8, "pad": 0},
-        )
-    ax.margins(x=0.1)
-    ax.set(xlabel="Pareto k", ylabel="PSIS term minus exact term")
-    finish(ax, f"PSIS check: {check.verdict}")
+    ax = style.axes(ax, FIGURE_HEIGHT)
+    k = _drawable(check.pointwise["pareto_k"].values.ravel())
+
+    ax.axhline(0, **style.GUIDE_LINE)
+    ax.axvline(check.psis.good_k, color=style.GREY, linestyle="--", label="ArviZ's limit on k")
+    _draw_errors(ax, check, k)
+    _label_worst(ax, check, k)
+
+    our_term = "exact term" if check.exact._scores.method.exact else "ul.loo's term"
+    ax.margins(x=style.X_MARGIN)
+    ax.set_xlabel("Pareto k")
+    ax.set_ylabel(f"PSIS term minus {our_term}")
+    style.add_legend_and_title(ax, f"PSIS check: {check.verdict}")
     return ax
+
+
+def _drawable(k: Array) -> Array:
+    """An infinite k is drawn just beyond 1 and beyond all the others."""
+    is_finite = np.isfinite(k)
+    largest = k[is_finite].max(initial=1)
+    return np.where(is_finite, k, largest + INFINITE_K_GAP)
+
+
+def _draw_errors(ax: "Axes", check: PsisCheck, k: Array) -> None:
+    error = check.pointwise["error"].values.ravel()
+    half_bar = BAR_MCSES * check.pointwise["mcse"].values.ravel()
+    flagged = check.pointwise["flagged"].values.ravel()
+    for name, folds, look in (("fine", ~flagged, FINE), ("flagged", flagged, FLAGGED)):
+        if folds.any():
+            label = f"{name}, ± {BAR_MCSES} mcse"
+            ax.errorbar(k[folds], error[folds], half_bar[folds], label=label, **look)
+
+
+def _label_worst(ax: "Axes", check: PsisCheck, k: Array) -> None:
+    error = check.pointwise["error"].values.ravel()
+    flagged = np.flatnonzero(check.pointwise["flagged"].values)
+    worst_first = flagged[np.argsort(-np.abs(error[flagged]))]
+    worst = worst_first[: style.NAMED_POINTS]
+    for fold, label in zip(worst, labels_at(check.pointwise["error"], worst), strict=True):
+        ax.annotate(str(label), (k[fold], error[fold]), **LABEL_TO_THE_LEFT)
