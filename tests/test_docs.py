@@ -15,11 +15,74 @@ PAGES = [
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     if EXAMPLE.search(page.read_text("utf-8"))
 ]
+# A printed comparison: its heading, and its rows up to the blank line before the verdict.
+TABLE = re.compile(r"^ .* diff_p_worse\n(?:.+\n)+", re.MULTILINE)
+COLUMN_COUNT = re.compile(r"(?<=shows all )\d+")
 
 
-def unsigned_words(text):
-    text = re.sub(r"all \d+ columns", "all columns", text.replace("elpd_loo", "elpd"))
-    return sorted(re.findall(r"\d+\.\d+|\w+", text))
+def parsed(output):
+    """The text around the printed comparisons, and each of them as its cells by column."""
+    tables = []
+    for table in TABLE.findall(output):
+        rows = [re.split(r" {2,}", line) for line in table.splitlines()]
+        tables.append({heading: cells for heading, *cells in zip(*rows, strict=True)})
+    return TABLE.split(output), tables
+
+
+def negated(cell):
+    """Minus a number, or minus an interval. A word stays as it is."""
+    if " to " in cell:
+        lower, upper = cell.split(" to ")
+        return f"{negated(upper)} to {negated(lower)}"
+    if cell in ("0.00", "-", "best", "reference"):
+        return cell
+    return cell[1:] if cell.startswith("-") else f"-{cell}"
+
+
+def table_on_old_arviz(table):
+    """ArviZ 0.23 subtracts the other way round, and calls the estimates elpd_loo."""
+    turned = {}
+    for heading, cells in table.items():
+        if heading == "elpd":
+            turned["elpd_loo"] = cells
+        elif heading == "elpd_diff" or heading.endswith("interval"):
+            turned[heading] = [negated(cell) for cell in cells]
+        else:
+            turned[heading] = cells
+    return turned
+
+
+def prose_on_old_arviz(text):
+    """Its table also has one column fewer."""
+    text = re.sub(r"each model minus (the \w+)", r"\1 minus each model", text)
+    return COLUMN_COUNT.sub(lambda count: str(int(count[0]) - 1), text)
+
+
+def assert_prints(printed, shown):
+    """The docs show the output on ArviZ 1."""
+    if not az.__version__.startswith("0."):
+        assert printed == shown
+        return
+    printed_prose, printed_tables = parsed(printed)
+    shown_prose, shown_tables = parsed(shown)
+    assert printed_prose == [prose_on_old_arviz(text) for text in shown_prose]
+    for printed_table, shown_table in zip(printed_tables, shown_tables, strict=True):
+        assert list(printed_table.items()) == list(table_on_old_arviz(shown_table).items())
+
+
+def test_a_table_is_turned_cell_by_cell():
+    _, (table,) = parsed(
+        "        elpd  elpd_diff   90% interval  diff_p_worse\n"
+        "a b    -1.50       0.00           best             -\n"
+        "c      -4.50      -3.00  -7.00 to 2.00          0.90\n"
+    )
+    assert table_on_old_arviz(table) == {
+        "": ["a b", "c"],
+        "elpd_loo": ["-1.50", "-4.50"],
+        "elpd_diff": ["0.00", "3.00"],
+        "90% interval": ["best", "-2.00 to 7.00"],
+        "diff_p_worse": ["-", "0.90"],
+    }
 
 
 @pytest.mark.parametrize("page", sorted(PAGES), ids=lambda page: page.name)
@@ -28,11 +91,7 @@ def test_examples(page, capsys, monkeypatch, tmp_path):
     namespace = {}
     for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
         exec(code, namespace)
-        printed = capsys.readouterr().out
-        if az.__version__.startswith("0.") and "diff_p_worse" in shown:
-            # That ArviZ subtracts the other way round, and its table has other columns.
-            printed, shown = unsigned_words(printed), unsigned_words(shown)
-        assert printed == shown
+        assert_prints(capsys.readouterr().out, shown)
     for picture in tmp_path.glob("*.png"):  # to renew a picture, run its example in docs/_static
         assert f"_static/{picture.name})" in page.read_text("utf-8")
         assert (ROOT / "docs/_static" / picture.name).exists()
