@@ -210,26 +210,32 @@ def search_for_modes(
 ) -> list[Mode]:
     """The known modes and any that the best starts lead to, with the most mass first."""
     modes = list(known)
-    searches = 0
-    for index in np.argsort(-starts.heights)[:BEST_STARTS]:
-        start = starts.points[index]
-        if searches == MAX_SEARCHES or starts.heights[index] == -np.inf:
+    best = np.argsort(-starts.heights)[:BEST_STARTS]
+    unexplained = starts.points[best[starts.heights[best] > -np.inf]]
+    for mode in known:
+        unexplained = _beyond_a_valley(density, unexplained, mode)
+
+    for _ in range(MAX_SEARCHES):
+        if not len(unexplained):
             break
-        if any(_leads_to(density, start, mode) for mode in modes):
-            continue
-        searches += 1
+        nearby = climb(density, unexplained[0], SHORT_STEPS[:-1], SMALL_GAIN)
+        unexplained = unexplained[1:]
         with contextlib.suppress(IntegrationError):  # This start may lead into a funnel.
-            nearby = climb(density, start, SHORT_STEPS[:-1], SMALL_GAIN)
             mode = find_mode(density, nearby, widest_sd)
             if not any(_coincide(mode, other) for other in modes):
                 modes.append(mode)
+                unexplained = _beyond_a_valley(density, unexplained, mode)
     return sorted(modes, key=lambda mode: -mode.log_mass)
 
 
-def _leads_to(density: LogDensity, start: Array, mode: Mode) -> bool:
-    """Whether no valley lies between the start and the mode."""
-    heights = density(start + PATH * (mode.point - start))
-    return bool((np.diff(heights) > -VALLEY).all())
+def _beyond_a_valley(density: LogDensity, points: Array, mode: Mode) -> Array:
+    """The points that a valley parts from the mode. A climb from any other would only end there."""
+    if not len(points):
+        return points
+    paths = points[:, None] + PATH * (mode.point - points[:, None])
+    heights = density(paths.reshape(-1, len(mode.point))).reshape(len(points), -1)
+    only_rises = (np.diff(heights, axis=1) > -VALLEY).all(axis=1)
+    return points[~only_rises]
 
 
 def _coincide(mode: Mode, other: Mode) -> bool:

@@ -22,6 +22,11 @@ from unbiased_loo._engines.gaussian.integrators.protocol import IntegrationError
 
 DEGREES_OF_FREEDOM = 10.0
 
+# The t's quantiles against a normal's, to beyond the outermost Sobol point. Interpolating them is
+# many times quicker than computing them, and is off by about 10⁻⁶.
+NORMAL_QUANTILES = np.linspace(-6.5, 6.5, 4001)
+T_QUANTILES = special.stdtrit(DEGREES_OF_FREEDOM, special.ndtr(NORMAL_QUANTILES))
+
 # A fitted proposal has this many times its target's variance, so that the weights fall to 0 at the
 # faces of the cube. Sobol points integrate such functions best.
 INFLATION = 1.2
@@ -116,7 +121,8 @@ class Proposal:
 
     def nodes(self, uniform: Array) -> Array:
         """The nodes for points strictly inside the unit cube, both of shape (nodes, size)."""
-        z = self.mean + special.stdtrit(DEGREES_OF_FREEDOM, uniform) @ self.root.T
+        t = np.interp(special.ndtri(uniform), NORMAL_QUANTILES, T_QUANTILES)
+        z = self.mean + t @ self.root.T
         return np.column_stack([axis.forward(z[:, axis.index]) for axis in self.axes])
 
     def standardise(self, mapped: MappedNodes) -> tuple[Array, Array]:

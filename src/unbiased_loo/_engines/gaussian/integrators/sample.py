@@ -197,13 +197,13 @@ class ImportanceSample:
         """The Monte Carlo error of the sum over the folds. It is inf before the first doubling.
 
         Sampling stops when this is small, which favours an estimate that is small by chance. So it
-        is averaged with what the sample of half the size predicts for it.
+        is not taken to fall by more than half in a doubling, which is about the best that Sobol
+        points can do.
         """
         if len(self._stages) == 1:
             return np.inf
         earlier, latest = self._stages[-2:]
-        predicted = earlier.mcse / np.sqrt(2)
-        return max(latest.mcse, float(np.sqrt((latest.mcse**2 + predicted**2) / 2)))
+        return max(latest.mcse, earlier.mcse / 2)
 
     def integrals(self) -> Integrals:
         """The integrals, with each fold judged."""
