@@ -19,7 +19,23 @@ from scipy import special, stats
 
 import real_models as real
 import unbiased_loo as ul
+from unbiased_loo._core.pareto import MAX_GOOD_K
 from unbiased_loo._engines.gaussian.integrators import sobol
+
+SAMPLER = {"chains": 4, "seed": 1, "target_accept": 0.95, "progress_bar": False}
+
+# The intercept's prior in `real_models.horseshoe`.
+INTERCEPT_MEAN = 7
+INTERCEPT_SD = 2
+
+
+def print_row(*cells):
+    print(f"| {' | '.join(cells)} |", flush=True)
+
+
+def with_seed(model, seed):
+    with mock.patch.object(sobol, "sobol", partial(sobol.sobol, seed=seed)):
+        return ul.loo(model)
 
 
 def seeds(count=40):
@@ -30,69 +46,73 @@ def seeds(count=40):
         "UScrime, horseshoe on 10 predictors": real.horseshoe(10),
     }
     for name, model in models.items():
-        runs = []
-        for seed in range(count):
-            with mock.patch.object(sobol, "sobol", partial(sobol.sobol, seed=seed)):
-                result = ul.loo(model)
-            runs.append([result.elpd, result.mcse, result.warning])
-        elpd, mcse, warned = np.transpose(runs)
+        results = [with_seed(model, seed) for seed in range(count)]
+        elpd = np.array([result.elpd for result in results])
+        mcse = np.array([result.mcse for result in results])
         error = (elpd - elpd.mean()) * count / (count - 1)
-        cells = (
+        print_row(
+            name,
             f"{mcse.max():.4f}",
             f"{elpd.std(ddof=1):.4f}",
             f"{np.sum(abs(error) < 3 * mcse)} of {count}",
+            f"{sum(result.warning for result in results)}",
         )
-        print(f"| {name} | {' | '.join(cells)} | {warned.sum():.0f} |", flush=True)
+
+
+def refit_term(posterior, X, y, row):
+    """log p(y[row] | the rest), from a fit to the rest.
+
+    The coefficients are integrated out at each draw, which lessens the Monte Carlo error.
+    """
+    rest = np.arange(len(y)) != row
+    design = np.column_stack([np.ones(len(y)), X])
+    noise = posterior["sigma"].values.ravel() ** 2
+    slope_sds = (posterior["local"] * posterior["overall"]).values.reshape(len(noise), -1)
+    prior_sds = np.column_stack([np.full(len(noise), INTERCEPT_SD), slope_sds])
+
+    prior_precision = np.eye(design.shape[1]) / prior_sds[..., None] ** 2
+    precision = prior_precision + design[rest].T @ design[rest] / noise[:, None, None]
+    gain = np.linalg.solve(precision, design[None, row, :, None])[..., 0]
+    mean = INTERCEPT_MEAN + gain @ (design[rest].T @ (y[rest] - INTERCEPT_MEAN)) / noise
+    sd = np.sqrt(noise + gain @ design[row])
+    return special.logsumexp(stats.norm.logpdf(y[row], mean, sd)) - np.log(len(noise))
 
 
 def horseshoe():
     import nutpie
 
     model = real.horseshoe()
-    X, y = model["X"].get_value(), model["log_rate"].get_value()
+    X = model["X"].get_value()
+    y = model["log_rate"].get_value()
     compiled = nutpie.compile_pymc_model(model)
-    options = {"chains": 4, "seed": 1, "target_accept": 0.95, "progress_bar": False}
+    truth = np.empty(len(y))
+    for row in range(len(y)):
+        without = compiled.with_data(X=np.delete(X, row, axis=0), log_rate=np.delete(y, row))
+        truth[row] = refit_term(nutpie.sample(without, **SAMPLER)["posterior"], X, y, row)
 
-    def refit(i):  # the coefficients are integrated out, to lessen its Monte Carlo error
-        rest = np.arange(len(y)) != i
-        draws = nutpie.sample(compiled.with_data(X=X[rest], log_rate=y[rest]), **options)[
-            "posterior"
-        ]
-        sds = np.column_stack(
-            [np.full(4000, 2), (draws["local"] * draws["overall"]).values.reshape(4000, -1)]
-        )
-        design, sigma = np.column_stack([np.ones(len(y)), X]), draws["sigma"].values.reshape(-1, 1)
-        precision = (
-            design[rest].T @ design[rest] / sigma[..., None] ** 2 + np.eye(16) / sds[..., None] ** 2
-        )
-        gain = np.linalg.solve(precision, design[None, i, :, None])[..., 0]
-        mean = 7 + gain @ (design[rest].T @ (y[rest] - 7)) / sigma[:, 0] ** 2
-        return special.logsumexp(
-            stats.norm.logpdf(y[i], mean, np.sqrt(sigma[:, 0] ** 2 + gain @ design[i])), b=1 / 4000
-        )
-
-    idata = nutpie.sample(compiled, **options)
-    pm.compute_log_likelihood(idata, model=model, progressbar=False)
-    check, truth = ul.check_psis(idata, model), np.array([refit(i) for i in range(len(y))])
+    fit = nutpie.sample(compiled, **SAMPLER)
+    pm.compute_log_likelihood(fit, model=model, progressbar=False)
+    check = ul.check_psis(fit, model)
     print(f"Refits: {truth.sum():.2f}; our mcse: {check.exact.mcse:.2f}; {check.verdict}")
     for name, terms, k in (
         ("`az.loo`", check.pointwise["psis"].values, check.pointwise["pareto_k"].values),
         ("`ul.loo`", check.exact.elpd_i.values, check.exact.pareto_k.values),
     ):
         error = terms - truth
-        cells = (
+        print_row(
+            name,
             f"{k.max():.2f}",
-            f"{np.sum(k > 0.7)}",
+            f"{np.sum(k > MAX_GOOD_K)}",
             f"{error.sum():+.2f}",
             f"{abs(error).max():.2f}",
+            f"{np.sqrt(np.mean(error**2)):.3f}",
         )
-        print(f"| {name} | {' | '.join(cells)} | {np.sqrt(np.mean(error**2)):.3f} |")
 
 
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     logging.getLogger("pymc").setLevel(logging.CRITICAL)
     print(f"ArviZ {az.__version__}, PyMC {pm.__version__}")
-    for part in (seeds, horseshoe):
-        if part.__name__ in (sys.argv[1:] or [part.__name__]):
-            part()
+    tables = {"seeds": seeds, "horseshoe": horseshoe}
+    for name in sys.argv[1:] or tables:
+        tables[name]()

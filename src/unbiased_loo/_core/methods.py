@@ -86,7 +86,7 @@ LATTICE = Method(
     doubted="Computed from {folds} by quadrature, which did NOT converge "
     "(pointwise error {error:.0e}).",
     doubt="The quadrature did not converge: the terms of {folds} may be off by {error:.0e}. "
-    "A prior with a jump or a kink, or an extreme outlier, can cause this.",
+    "A prior with a jump or a kink, a very steep mean or an extreme outlier can cause this.",
 )
 SOBOL = Method(
     name="sobol",
