@@ -7,6 +7,7 @@ import numpy as np
 from unbiased_loo._core.arrays import Array
 
 BLOCK = 2**17  # elements at a time, so that the temporaries stay in the processor's cache
+SPREAD_ROUNDING = 1e-12  # a difference of squares below this share of them is rounding
 
 
 class Moments(NamedTuple):
@@ -38,11 +39,12 @@ def moments(y: Array, origin: float, unit: float) -> Moments:
     sum1, sum2, sum3, sum4 = sums
     shift = sum1 / n
     excess = shift * sum1
-    varies = sum2 - excess > 1e-12 * excess  # constant data must leave no spread of rounding
+    varies = sum2 - excess > SPREAD_ROUNDING * excess  # Constant data must leave no spread.
+    unless_constant = np.where(varies, 1.0, 0.0)  # As a factor, it lets a NaN through.
     return Moments(
-        n,
-        (centre - origin) / unit + shift,
-        varies * (sum2 - excess),
-        varies * (sum3 - shift * (3 * sum2 - 2 * excess)),
-        varies * (sum4 - shift * (4 * sum3 - shift * (6 * sum2 - 3 * excess))),
+        n=n,
+        mean=(centre - origin) / unit + shift,
+        sum2=unless_constant * (sum2 - excess),
+        sum3=unless_constant * (sum3 - shift * (3 * sum2 - 2 * excess)),
+        sum4=unless_constant * (sum4 - shift * (4 * sum3 - shift * (6 * sum2 - 3 * excess))),
     )

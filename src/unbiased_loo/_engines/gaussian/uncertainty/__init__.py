@@ -1,1 +1,1 @@
-"""Quadratic forms, noise moments and intervals."""
+"""The unbiased variance, the bias and the fixed-design interval, as in docs/method.md."""

@@ -1,5 +1,6 @@
 """elpd_loo and its error as quadratic forms in the noise, without an n × n matrix.
 
+The model's fit gives S, R = I - S and h = diag S, as in `solvers.qr`.
 With V = diag 1/(1 - h), W = diag 1/(1 + h) and ρ the mean of the data minus their prior mean,
 
     elpd_loo:         Q = -R V R / 2,      ℓ = -R V R ρ
@@ -8,6 +9,7 @@ With V = diag 1/(1 - h), W = diag 1/(1 + h) and ρ the mean of the data minus th
 
 from dataclasses import dataclass
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,11 +35,11 @@ class QuadraticForm:
     def minus(self, other: "QuadraticForm", ratio: float) -> "QuadraticForm":
         """This form minus another, whose noise is ``ratio`` times this one's."""
         return QuadraticForm(
-            self.diagonal - ratio**2 * other.diagonal,
-            np.hstack([self.left, other.left]),
-            np.hstack([self.right, -(ratio**2) * other.right]),
-            self.linear - ratio * other.linear,
-            self.slope - ratio**2 * other.slope,
+            diagonal=self.diagonal - ratio**2 * other.diagonal,
+            left=np.hstack([self.left, other.left]),
+            right=np.hstack([self.right, -(ratio**2) * other.right]),
+            linear=self.linear - ratio * other.linear,
+            slope=self.slope - ratio**2 * other.slope,
         )
 
     @cached_property
@@ -47,49 +49,74 @@ class QuadraticForm:
 
     def trace_of_square(self) -> float:
         """tr Q²."""
-        left, right = self.left, self.right
-        cross = left.T @ right
-        low_rank = 2 * np.sum(cross * cross.T) + 2 * np.sum((left.T @ left) * (right.T @ right))
-        return float(self.diagonal @ (2 * self.q - self.diagonal) + low_rank)
+        cross = self.left.T @ self.right
+        left_gram = self.left.T @ self.left
+        right_gram = self.right.T @ self.right
+        of_low_rank_part = 2 * np.sum(cross * cross.T) + 2 * np.sum(left_gram * right_gram)
+        return float(self.diagonal @ (2 * self.q - self.diagonal) + of_low_rank_part)
 
 
-def forms(
-    fit: QrFit, design: Array, noise: Array, variance: Array
-) -> tuple[QuadraticForm, QuadraticForm, Array]:
-    """The forms of elpd_loo and of its error, and an unbiased estimate of that error's mean.
+class LooForms(NamedTuple):
+    """The forms of elpd_loo and of its error, and an unbiased estimate of that error's mean."""
 
-    ``design`` is a basis of the mean design, ``noise`` the data's residual from it, and
-    ``variance`` an unbiased estimate of σ².
+    loo: QuadraticForm
+    error: QuadraticForm
+    bias: Array
+
+    def minus(self, other: "LooForms", ratio: float) -> "LooForms":
+        """These minus another model's, whose noise is ``ratio`` times this one's."""
+        return LooForms(
+            loo=self.loo.minus(other.loo, ratio),
+            error=self.error.minus(other.error, ratio),
+            bias=self.bias - other.bias,
+        )
+
+
+def forms(fit: QrFit, design: Array, noise: Array, variance: Array) -> LooForms:
+    """The forms of one model.
+
+    ``design`` is a basis of the mean design, as (rows, rank). ``noise`` is the data's residual from
+    it, as (..., rows), and ``variance`` an unbiased estimate of σ².
     """
-    basis, shrunk, complement = fit.basis, fit.shrunk, fit.residuals.complement
+    complement = fit.residuals.complement
     w = 1 / (2 - complement)
 
     # Where h is near 1, V is huge and R tiny: those rows enter R V R as explicit columns.
     high = np.flatnonzero(complement < 1 - HIGH_LEVERAGE)
-    explicit = residual_columns(shrunk, basis, high) / np.sqrt(complement[high])
+    explicit = residual_columns(fit.shrunk, fit.basis, high) / np.sqrt(complement[high])
     v = 1 / complement
     v[high] = 0
 
     def linear_terms(x: Array) -> tuple[Array, Array]:
-        loo = fit.residualise(-v * x)
+        """The ℓ of elpd_loo and that of its error, if R ρ is x."""
+        of_loo = fit.residualise(-v * x)
         if len(high):
-            loo -= (x[..., high] / np.sqrt(complement[high])) @ explicit.T
-        return loo, fit.smooth(-w * x) + loo
+            of_loo -= (x[..., high] / np.sqrt(complement[high])) @ explicit.T
+        return of_loo, fit.smooth(-w * x) + of_loo
 
     misfit = fit.residuals.residual - noise  # R ρ, with ρ estimated within the mean design
     directions = fit.residualise(design.T)
-    linear, slope = linear_terms(misfit), linear_terms(directions)
+    loo_linear, error_linear = linear_terms(misfit)
+    loo_slope, error_slope = linear_terms(directions)
 
-    # -R V R / 2 = -V / 2 + (V S + S V) / 2 - S V S / 2, with S = shrunk @ basis.T
-    left, right = beside(basis, explicit), (v / 2)[:, None] * shrunk
-    svs, sws = 2 * (shrunk.T @ right), (shrunk.T * w) @ shrunk
-    rights = (beside(basis @ (core / 4) + right, -explicit / 4) for core in (-svs, sws - svs))
-    loo, error = (
-        QuadraticForm(-v / 2, left, *parts) for parts in zip(rights, linear, slope, strict=True)
-    )
+    # -R V R / 2 = -V / 2 + (V S + S V) / 2 - S V S / 2, with S = shrunk @ basis.T.
+    # Below, svs and sws are S V S and S W S in that basis.
+    half_vs = (v / 2)[:, None] * fit.shrunk
+    svs = 2 * (fit.shrunk.T @ half_vs)
+    sws = (fit.shrunk.T * w) @ fit.shrunk
+    left = beside(fit.basis, explicit)
 
-    # bias = ρ'Gρ + σ²(tr Q + tr W / 2) + Σ log(1 - h²) / 2, with G = -R diag(h / (1 - h²)) R
-    g = -(1 - complement) * w / complement
-    per_variance = np.sum(error.q + w / 2) - row_dots(directions.T, directions.T) @ g
-    bias = misfit**2 @ g + variance * per_variance + 0.5 * np.sum(np.log(complement / w))
-    return loo, error, bias
+    def form(core: Array, linear: Array, slope: Array) -> QuadraticForm:
+        """The form whose last part is basis @ core @ basis.T / 2. Q counts ``right`` twice."""
+        right = beside(fit.basis @ (core / 4) + half_vs, -explicit / 4)
+        return QuadraticForm(diagonal=-v / 2, left=left, right=right, linear=linear, slope=slope)
+
+    loo = form(-svs, loo_linear, loo_slope)
+    error = form(sws - svs, error_linear, error_slope)
+
+    # bias = ρ'Fρ + σ²(tr Q + tr W / 2) + Σ log(1 - h²) / 2, with F = -R diag(h / (1 - h²)) R.
+    # Estimating ρ adds σ² tr(F H) to the first term, which is taken out again.
+    f = -(1 - complement) * w / complement
+    per_variance = np.sum(error.q + w / 2) - row_dots(directions.T, directions.T) @ f
+    bias = misfit**2 @ f + variance * per_variance + 0.5 * np.sum(np.log(complement / w))
+    return LooForms(loo=loo, error=error, bias=bias)

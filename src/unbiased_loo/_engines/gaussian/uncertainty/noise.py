@@ -1,6 +1,7 @@
 """Unbiased estimates of the noise's moments, and of the variance of a quadratic form in it.
 
 H projects onto the mean design, M = I - H, d = diag M, ν = tr M, and e = M y is the residual.
+σ², κ₃ and κ₄ are the noise's cumulants, and S_k = Σ eᵢᵏ. docs/method.md derives the formulas.
 """
 
 from functools import cached_property
@@ -12,79 +13,99 @@ from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.subspace import largest, rounding, row_dots
 from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.gaussian.uncertainty.forms import QuadraticForm
-from unbiased_loo._engines.gaussian.uncertainty.powers import power_sums
+from unbiased_loo._engines.gaussian.uncertainty.powers import PowerSums, power_sums
+
+MIN_OBSERVATIONS = 4  # no fewer can estimate a fourth moment without bias
+SINGULAR = 1e-9  # a divisor below this share of its usual size is taken for a rounded zero
 
 
 class MeanDesign:
-    """The space that holds the true mean, given by an orthonormal basis."""
+    """The space that holds the true mean, given by an orthonormal basis of shape (rows, rank)."""
 
     def __init__(self, basis: Array) -> None:
         self.basis = basis
-        self.dof = len(basis) - basis.shape[1]
-        self.diagonal = 1 - row_dots(basis, basis)
-        self.dd = float(self.diagonal @ self.diagonal)
+        self.dof = len(basis) - basis.shape[1]  # ν
+        self.diagonal = 1 - row_dots(basis, basis)  # d
+        self.diagonal_squares = float(self.diagonal @ self.diagonal)  # d'd
 
     @cached_property
-    def powers(self) -> tuple[Array, float]:
-        """The column sums of M_ij³, and the total of M_ij⁴."""
-        cubes, fourths = power_sums(self.basis)
-        d, h = self.diagonal, 1 - self.diagonal
-        return d * d * d + h * h * h - cubes, fourths + float(np.sum((d * d) ** 2 - (h * h) ** 2))
+    def powers(self) -> PowerSums:
+        """Those of M, which is -H but for its diagonal."""
+        of_projection = power_sums(self.basis)
+        d = self.diagonal
+        h = 1 - d
+        # NumPy multiplies far more quickly than it raises to a third or fourth power.
+        return PowerSums(
+            cubes=d * d * d + h * h * h - of_projection.cubes,
+            fourths=of_projection.fourths + float(np.sum((d * d) ** 2 - (h * h) ** 2)),
+        )
 
     def obstacle(self, assume: Assumptions) -> Obstacle | None:
         """Why the residuals cannot give the third and fourth moments, if they cannot."""
-        if len(self.basis) < 4:
+        if len(self.basis) < MIN_OBSERVATIONS:
             return Obstacle.TOO_FEW_OBSERVATIONS
-        cubes, fourths = self.powers
-        leading = fourths * self.dof * (self.dof + 2)
-        if not assume.zero_excess_kurtosis and leading - 3 * self.dd**2 < 1e-9 * leading:
+        leading_term = self.powers.fourths * self.dof * (self.dof + 2)
+        determinant = leading_term - 3 * self.diagonal_squares**2  # of the equations for κ₄ and σ⁴
+        if not assume.zero_excess_kurtosis and determinant < SINGULAR * leading_term:
             return Obstacle.NO_KURTOSIS
-        if not assume.zero_skewness and cubes.sum() < 1e-9 * self.dof:
+        if not assume.zero_skewness and self.powers.cubes.sum() < SINGULAR * self.dof:
             return Obstacle.NO_SKEWNESS
         return None
 
     def residual(self, x: Array) -> Array:
         """M x, along the last axis; zero if it is mere rounding."""
         residual = x - (x @ self.basis) @ self.basis.T
-        return residual * (largest(residual) > rounding(self.basis) * largest(x))
+        is_rounding = largest(residual) <= rounding(self.basis) * largest(x)
+        return np.where(is_rounding, 0.0, residual)
 
 
-class Noise:
-    """What the residual says of the noise, where the design has no `MeanDesign.obstacle`."""
+class NoiseMoments:
+    """What the residual says of the noise, where the design has no `MeanDesign.obstacle`.
+
+    ``variance``, ``kappa4`` and ``sigma4`` estimate σ², κ₄ and σ⁴, for each data set.
+    """
 
     def __init__(self, design: MeanDesign, residual: Array, assume: Assumptions) -> None:
-        self.design, self.residual, self.assume = design, residual, assume
+        self.design = design
+        self.residual = residual
+        self._zero_skewness = assume.zero_skewness
+
         squares = residual * residual
-        sum2, sum4 = squares.sum(axis=-1), row_dots(squares, squares)
-        self.sum3 = row_dots(squares, residual)
+        sum2 = squares.sum(axis=-1)
+        self._sum3 = row_dots(squares, residual)
+        sum4 = row_dots(squares, squares)
         self.variance = sum2 / design.dof
 
-        # E[Σe⁴] = κ₄ ΣM⁴ + 3σ⁴ d'd  and  E[(Σe²)²] = κ₄ d'd + σ⁴ ν(ν + 2)
-        dd, chi = design.dd, design.dof * (design.dof + 2)
+        # E S₄ = κ₄ ΣM⁴ + 3σ⁴ d'd  and  E S₂² = κ₄ d'd + σ⁴ ν(ν + 2)
+        dd = design.diagonal_squares
+        chi2_moment = design.dof * (design.dof + 2)
         if assume.zero_excess_kurtosis:
             self.kappa4 = np.zeros_like(sum4)
         else:
-            self.kappa4 = (chi * sum4 - 3 * dd * sum2**2) / (chi * design.powers[1] - 3 * dd**2)
-        self.sigma4 = (sum2**2 - self.kappa4 * dd) / chi
+            determinant = chi2_moment * design.powers.fourths - 3 * dd**2
+            self.kappa4 = (chi2_moment * sum4 - 3 * dd * sum2**2) / determinant
+        self.sigma4 = (sum2**2 - self.kappa4 * dd) / chi2_moment
 
     def variance_of(self, form: QuadraticForm) -> Array:
         """Estimate Var = σ² ℓ'ℓ + 2κ₃ ℓ'q + κ₄ q'q + 2σ⁴ tr Q² without bias."""
-        basis, d, slope = self.design.basis, self.design.diagonal, form.slope
-        # The estimate of ℓ is ℓ + Cε, with C = (basis @ slope).T; g holds C's squared columns.
-        g = row_dots(basis @ (slope @ slope.T), basis)
-        excess = 2 * self._skew(form, (d @ basis) @ slope) + self.kappa4 * (g @ d)
-        linear = (
-            row_dots(form.linear, form.linear) * self.variance
-            - excess / self.design.dof
-            - self.sigma4 * g.sum()
-        )
         quadratic = self.kappa4 * (form.q @ form.q) + 2 * self.sigma4 * form.trace_of_square()
-        return linear + 2 * self._skew(form, form.q) + quadratic
+        return self._linear_part(form) + 2 * self._skew_part(form, form.q) + quadratic
 
-    def _skew(self, form: QuadraticForm, u: Array) -> Array | float:
-        """Estimate κ₃ ℓ'u without bias."""
-        if self.assume.zero_skewness:
+    # The estimate of ℓ is L = ℓ + Cε, with C = (basis @ slope).T.
+
+    def _linear_part(self, form: QuadraticForm) -> Array:
+        """σ² ℓ'ℓ, from E[L'L S₂] = νσ² ℓ'ℓ + 2κ₃ ℓ'Cd + κ₄ g'd + σ⁴ ν Σg, where g = diag C'C."""
+        basis = self.design.basis
+        d = self.design.diagonal
+        g = row_dots(basis @ (form.slope @ form.slope.T), basis)
+        excess = 2 * self._skew_part(form, (d @ basis) @ form.slope) + self.kappa4 * (g @ d)
+        plug_in = row_dots(form.linear, form.linear) * self.variance
+        return plug_in - excess / self.design.dof - self.sigma4 * g.sum()
+
+    def _skew_part(self, form: QuadraticForm, u: Array) -> Array | float:
+        """κ₃ ℓ'u, from E[L'u S₃] = κ₃ ℓ'u Σw + κ₄ w'C'u, where w holds the column sums of M³."""
+        if self._zero_skewness:
             return 0.0
-        cubes = self.design.powers[0]
-        overlap = (cubes @ self.design.basis) @ (form.slope @ u)
-        return ((form.linear @ u) * self.sum3 - self.kappa4 * overlap) / cubes.sum()
+        w = self.design.powers.cubes
+        overlap = (w @ self.design.basis) @ (form.slope @ u)
+        return ((form.linear @ u) * self._sum3 - self.kappa4 * overlap) / w.sum()

@@ -10,50 +10,67 @@ from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.solvers.qr import QrFit, same_predictions
 from unbiased_loo._engines.gaussian.uncertainty.fixed_design import (
     fixed_design,
-    target,
+    true_elpd,
 )
 from unbiased_loo._engines.gaussian.uncertainty.forms import forms
-from unbiased_loo._engines.gaussian.uncertainty.noise import MeanDesign, Noise
+from unbiased_loo._engines.gaussian.uncertainty.noise import MeanDesign, NoiseMoments
+
+RATIO_ROUNDING = 1e-10  # ratios of two models' sigmas that differ by less are the same ratio
+MAX_CONDITION = 1e6  # up to it, the fit's basis surely has the rank that `span` would find
 
 ZERO = np.array(0.0)
+# Of two models that predict alike. The interval has no width, so any degrees of freedom will do.
+NO_DIFFERENCE = Variances(
+    var_unbiased=ZERO,
+    var_error=ZERO,
+    bias=ZERO,
+    fixed_design=FixedDesignInterval(
+        centre=ZERO, variance=ZERO, noise_part=ZERO, dof=1.0, noise_dof=np.array(1.0)
+    ),
+)
 
 
 def variances(a: QrFit, b: QrFit | None, columns: Array, assume: Assumptions) -> Variances:
     """The uncertainty of ``a``, or of ``a`` minus ``b``. ``columns`` widen the mean design."""
     if b is not None:
         ratios = a.model.sigma / b.model.sigma
-        if np.ptp(ratios) > 1e-10 * ratios[0]:
+        if np.ptp(ratios) > RATIO_ROUNDING * ratios[0]:
             return Variances(obstacles=(Obstacle.NOISE_NOT_PROPORTIONAL,))
         if same_predictions(a, b):
-            return Variances(
-                ZERO, ZERO, ZERO, FixedDesignInterval(ZERO, ZERO, ZERO, 1.0, np.array(1.0))
-            )
+            return NO_DIFFERENCE
 
     design = _mean_design(a, b, columns)
     if design.dof == 0:
         return Variances(obstacles=(Obstacle.NO_RESIDUALS,))
-    basis, residual = design.basis, design.residual(a.residuals.residual)
+    residual = design.residual(a.residuals.residual)
     variance = np.sum(residual**2, axis=-1) / design.dof
 
-    loo, error, bias = forms(a, basis, residual, variance)
-    elpd = target(a, basis, residual)
+    estimate = forms(a, design.basis, residual, variance)
+    elpd = true_elpd(a, design.basis, residual)
     if b is not None:
-        ratio = float(ratios[0])
-        loo_b, error_b, bias_b = forms(b, basis, ratio * residual, ratio**2 * variance)
-        loo, error, bias = loo.minus(loo_b, ratio), error.minus(error_b, ratio), bias - bias_b
-        elpd = elpd.minus(target(b, basis, ratio * residual), ratio)
+        ratio = float(ratios[0])  # It takes the noise from a's units to b's.
+        of_b = forms(b, design.basis, ratio * residual, ratio**2 * variance)
+        estimate = estimate.minus(of_b, ratio)
+        elpd = elpd.minus(true_elpd(b, design.basis, ratio * residual), ratio)
 
-    if obstacle := design.obstacle(assume):
-        return Variances(bias=bias, obstacles=(obstacle,))
-    noise = Noise(design, residual, assume)
-    interval = fixed_design(elpd, noise)
-    return Variances(noise.variance_of(loo), noise.variance_of(error), bias, interval)
+    obstacle = design.obstacle(assume)
+    if obstacle is not None:
+        return Variances(bias=estimate.bias, obstacles=(obstacle,))
+    noise = NoiseMoments(design, residual, assume)
+    return Variances(
+        var_unbiased=noise.variance_of(estimate.loo),
+        var_error=noise.variance_of(estimate.error),
+        bias=estimate.bias,
+        fixed_design=fixed_design(elpd, noise),
+    )
 
 
 def _mean_design(a: QrFit, b: QrFit | None, columns: Array) -> MeanDesign:
+    """The span of both designs, the gap between their prior means, and the further columns."""
     if b is None and not columns.size and a.basis.shape == a.model.design.shape:
+        # The fit has a basis already, which saves a second decomposition.
         inside = (a.basis.T / a.model.sigma) @ a.model.design
-        if np.linalg.cond(equilibrate(inside)) < 1e6:  # then the fit's own basis serves
+        if np.linalg.cond(equilibrate(inside)) < MAX_CONDITION:
             return MeanDesign(a.basis)
     parts = [equilibrate(a.model.design), equilibrate(columns)]
     if b is not None:
