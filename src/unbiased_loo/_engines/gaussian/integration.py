@@ -111,7 +111,7 @@ def _by_lattice_or_sobol(candidates: list[FoldDensities]) -> Marginal:
     model = candidates[0].model
     can_afford_sobol = candidates[0].integrand.affordable_nodes > sobol.TYPICAL_NODES
     # With more factors than hyperparameters, θ does more than to scale blocks of coefficients.
-    scales_only = model.scales_only and model.factor.max(initial=0) <= model.size
+    scales_only = model.scales_only and model.factor_count - 1 <= model.size
     try:
         by_lattice = _first_success(partial(lattice.lattice, scales_only=scales_only), candidates)
     except IntegrationError:
