@@ -13,6 +13,7 @@ for features and never at version numbers.
 import copy
 import dataclasses
 import inspect
+import math
 import warnings
 from collections.abc import Hashable, Mapping
 from typing import Any, NamedTuple, Self, TypeAlias
@@ -31,6 +32,7 @@ CONTAINERS = (xr.DataTree, az.InferenceData) if LEGACY else (xr.DataTree,)
 
 LEGACY_NAMES = {"elpd": "elpd_loo", "p": "p_loo", "elpd_i": "loo_i"}
 JITTER = 1e-9  # far below any Monte Carlo error, and far above rounding
+MAX_ESS_PARAMETERS = 500  # ArviZ takes about a millisecond for each
 SMALLEST_MCSE = 1e-12  # in place of the 0 or NaN that constant draws give
 
 
@@ -195,6 +197,11 @@ def pointwise_terms(result: ELPDData) -> xr.DataArray | None:
     return result.get("loo_i") if LEGACY else result.elpd_i
 
 
+def effective_parameters(result: ELPDData) -> float:
+    """p_loo."""
+    return float(result["p_loo"] if LEGACY else result.p)
+
+
 def with_terms(result: ELPDData, terms: np.ndarray) -> ELPDData:
     """A shallow copy of a result, with other pointwise terms."""
     array = xr.DataArray(terms, dims="observation")
@@ -204,6 +211,52 @@ def with_terms(result: ELPDData, terms: np.ndarray) -> ELPDData:
 
 
 # ArviZ's functions
+
+
+def relative_efficiency(posterior: xr.Dataset | None) -> float:
+    """``az.loo``'s reff: the parameters' mean effective sample size, per draw.
+
+    Beyond a few hundred parameters, evenly spaced ones stand for all.
+    """
+    if posterior is None or posterior.sizes["chain"] == 1:
+        return 1.0
+    variables = [
+        variable.transpose("chain", "draw", ...)
+        for variable in posterior.data_vars.values()
+        if {"chain", "draw"} <= set(variable.dims) and variable.dtype.kind in "biuf"
+    ]
+    sizes = [math.prod(variable.shape[2:]) for variable in variables]
+    step = math.ceil(sum(sizes) / MAX_ESS_PARAMETERS) or 1
+    columns = []
+    for variable, before in zip(variables, np.cumsum([0, *sizes]), strict=False):
+        columns.append(_every_element(variable.variable, step, first=-before % step))
+    draws = np.concatenate(columns, axis=2, dtype=float) if columns else np.empty((0, 0, 0))
+    draws = draws[..., np.isfinite(draws).all(axis=(0, 1))]
+    if not draws.size:
+        return 1.0
+
+    dataset = xr.Dataset({"x": (("chain", "draw", "column"), draws)})
+    with np.errstate(all="ignore"):
+        efficiency = az.ess(dataset, method="mean")["x"].values.mean() / draws[..., 0].size
+    return float(efficiency) if efficiency > 0 else 1.0
+
+
+def _every_element(variable: xr.Variable, step: int, first: int) -> np.ndarray:
+    """Every so many elements of (chain, draw, ...) draws, without reading the rest from disk."""
+    shape = variable.shape[2:]
+    chosen = np.arange(first, math.prod(shape), step)
+    if not shape or step == 1 or not len(chosen):
+        return variable.values.reshape(*variable.shape[:2], -1)[..., chosen]
+    places = zip(variable.dims[2:], np.unravel_index(chosen, shape), strict=True)
+    return variable.isel({dim: xr.Variable("column", place) for dim, place in places}).values
+
+
+def tail_length(draws: int, efficiency: float) -> int:
+    """How many of the largest weights ``az.loo`` smooths: 3 √(draws / reff), or a fifth."""
+    by_roots = 3 * math.sqrt(draws / efficiency)
+    if LEGACY:
+        return math.ceil(min(by_roots, draws / 5))
+    return math.floor(min(by_roots, draws / 5))
 
 
 def psis_loo(posterior: xr.Dataset | None, log_likelihood: xr.DataArray) -> ELPDData:

@@ -43,7 +43,7 @@ def attach(data: UserData, model: object) -> Container:
     if model is None:
         raise TypeError("attach needs a model to store, such as ul.NormalMean(...), got None.")
     if isinstance(data, str | os.PathLike):
-        data = open_if_path(data)
+        data = open_if_path(data, whole=True)
         if is_container(data):
             data = in_arviz_container(data)
     problem = _read_any_variable(data, model)

@@ -22,26 +22,30 @@ def compare(
     groups: Any = None,
     reference: Hashable | None = None,
     fixed_design: bool = False,
+    progressbar: bool | None = None,
 ) -> pd.DataFrame:
     """Rank models as ``az.compare`` does, and add an interval for each difference.
 
     Parameters
     ----------
     models : dict
-        Names mapped to pointwise results of `loo` or ``az.loo``, or to anything that `loo` takes
-        alone, such as a PyMC model. Observations are matched by their labels.
+        Names mapped to fits, to ``(fit, model)`` pairs, to anything else that `loo` takes alone, or
+        to pointwise results of `loo` or ``az.loo``, saved or not. They may be mixed. Observations
+        are matched by their labels.
     method : {"stacking", "BB-pseudo-BMA", "pseudo-BMA"}, default "stacking"
         How ``az.compare`` weights the models.
     prob : float, default 0.9
         The coverage that the intervals aim for.
     var_name : str, optional
         The observed variable, for entries that are not results yet.
-    groups : array-like or str, optional
+    groups : array-like, str or list of str, optional
         Leave out whole groups, as in `loo`. Entries that are results must have these folds already.
     reference : optional
         The name of the model that differences are taken from. By default it is the best.
     fixed_design : bool, default False
         Give intervals for new responses at the same rows, where they exist, and not for new rows.
+    progressbar : bool, optional
+        As for `loo`.
 
     Returns
     -------
@@ -64,7 +68,7 @@ def compare(
     """
     prob = checks.probability(prob)
     _check_arguments(models, method, reference)
-    entries = computed_entries(models, var_name=var_name, groups=groups)
+    entries = computed_entries(models, var_name=var_name, groups=groups, progressbar=progressbar)
     return rank(entries, method, prob, reference, fixed_design)
 
 

@@ -8,21 +8,27 @@ from unbiased_loo._output.results import Difference
 
 
 def difference(
-    a: Any, b: Any, *, mean_design: Any = None, var_name: str | None = None, groups: Any = None
+    a: Any,
+    b: Any,
+    *,
+    mean_design: Any = None,
+    var_name: str | None = None,
+    groups: Any = None,
+    progressbar: bool | None = None,
 ) -> Difference:
     """Estimate the difference in elpd between two models, with its uncertainty.
 
     Parameters
     ----------
-    a, b : result or model
-        Anything that `compare` takes: a pointwise result of `loo` or ``az.loo``, a
-        :doc:`saved result </formats>`, or what `loo` takes alone, such as a PyMC model. They must
-        be on the same observations, which are matched by their labels, and the same folds.
+    a, b : fit, model, pair or result
+        Anything that `compare` takes: a fit, a ``(fit, model)`` pair, a PyMC model, or a pointwise
+        result of `loo` or ``az.loo``, :doc:`saved </formats>` or not. They must be on the same
+        observations, which are matched by their labels, and the same folds.
         ``zero_skewness`` and ``zero_excess_kurtosis`` apply if both were computed with them.
     mean_design : array-like, optional
         Further columns that the true mean may depend on, a row for each of a's observations.
         Both models' columns, and any given to `loo`, are always included.
-    var_name, groups
+    var_name, groups, progressbar
         As for `compare`.
 
     Returns
@@ -42,5 +48,7 @@ def difference(
     >>> lower > 0
     True
     """
-    entries = computed_entries({"a": a, "b": b}, var_name=var_name, groups=groups)
+    entries = computed_entries(
+        {"a": a, "b": b}, var_name=var_name, groups=groups, progressbar=progressbar
+    )
     return Difference._from_estimate(subtract(entries["a"], entries["b"], mean_design))

@@ -26,9 +26,9 @@ def _result(name: Hashable, given: Any, options: dict[str, Any]) -> _arviz.ELPDD
     """What was given if it is a result, saved or not, and else what `loo` makes of it."""
     if isinstance(given, _arviz.ELPDData):
         return given
-    if isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1]):
-        raise TypeError(f"For the model {name!r}, got a pair. Pass ul.loo(data, model) instead.")
     try:
+        if _is_pair(given):
+            return loo(*given, **options)
         opened = open_if_path(given)
         if saved_dataset(opened) is not None:
             return load(opened)
@@ -37,3 +37,8 @@ def _result(name: Hashable, given: Any, options: dict[str, Any]) -> _arviz.ELPDD
         raise TypeError(f"For the model {name!r}: {error}") from error
     except ValueError as error:
         raise ValueError(f"For the model {name!r}: {error}") from error
+
+
+def _is_pair(given: Any) -> bool:
+    """Whether it is (fit, model), and not two observations."""
+    return isinstance(given, tuple) and len(given) == 2 and not np.isscalar(given[1])

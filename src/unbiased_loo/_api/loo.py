@@ -2,6 +2,8 @@
 
 from typing import Any
 
+from unbiased_loo import _arviz
+from unbiased_loo._comparison.entries import taken_over
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core.estimate import NEGATIVE_VARIANCE
 from unbiased_loo._core.feedback import Progress, warn
@@ -9,11 +11,12 @@ from unbiased_loo._core.intervals import MIN_FOLDS
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.options import Options
 from unbiased_loo._core.problem import Problem
+from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.choose import cross_validate
 from unbiased_loo._output.results import LooResult
+from unbiased_loo._readers.fits import read_any
 from unbiased_loo._readers.groups import partition
-from unbiased_loo._readers.problem import read
 
 
 def loo(
@@ -29,18 +32,19 @@ def loo(
     groups: Any = None,
     progressbar: bool | None = None,
 ) -> LooResult:
-    """Compute LOO without sampling, with an interval for the elpd.
+    """Compute LOO by the best method that applies, with an interval for the elpd.
 
-    It takes any model that is Gaussian given its hyperparameters. With up to 16 of those, only the
-    model and the observations are needed: no posterior and no log-likelihood.
+    A model that is Gaussian given up to 16 hyperparameters needs no fit: it is integrated. Any
+    other fit, from any library, gets PSIS. The field ``integration`` says which was used.
 
     Parameters
     ----------
     data : InferenceData, DataTree, path, DataArray, Series, array-like or model
-        The observations, a fit that holds them, or a PyMC or Bambi model alone. A fit passed
-        with such a model is checked against it.
+        A fit, the observations, or a PyMC or Bambi model alone. A fit needs its ``log_likelihood``
+        group, or else its posterior and the model, against which it is checked. It may also be a
+        pointwise result of ``az.loo``, which then gets our interval.
     model : NormalMean, LinearModel, pymc.Model or bambi.Model, optional
-        By default, the settings are read from ``constant_data``. See `attach`.
+        By default, any settings in ``constant_data`` are the model. See `attach`.
     var_name : str, optional
         The observed variable, where there are several.
     pointwise : bool, default True
@@ -70,7 +74,7 @@ def loo(
     Warns
     -----
     UnbiasedLooWarning
-        If ``var_unbiased`` is negative, there are fewer than 4 observations, the integration
+        If ``var_unbiased`` is negative, there are fewer than 4 observations, some terms
         cannot be trusted, or the fit in ``data`` is not of the model.
 
     Examples
@@ -81,7 +85,10 @@ def loo(
     (-29.46, 12.29, 14.75)
     """
     progress = Progress(progressbar)
-    problem = read(data, model, var_name)
+    if isinstance(data, _arviz.ELPDData):
+        changes = {"model": model, "groups": groups, "log_jacobian": log_jacobian}
+        return LooResult._from_scores(taken_over(data, changes))
+    problem = read_any(data, model, var_name)
     folds = partition(problem, groups)
     if log_jacobian is not None:
         log_jacobian = problem.rows(log_jacobian, "log_jacobian")
@@ -95,14 +102,15 @@ def loo(
         assumptions=Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis)),
     )
 
-    result = LooResult._from_scores(cross_validate(problem, folds, options))
-    _warn_of_missing_variance(result, problem)
-    warn_of_mismatch(problem)
-    return result
+    scores = cross_validate(problem, folds, options)
+    _warn_of_missing_variance(scores, problem)
+    warn_of_mismatch(problem, from_draws=scores.diagnostics.draws > 0)
+    return LooResult._from_scores(scores)
 
 
-def _warn_of_missing_variance(result: LooResult, problem: Problem) -> None:
+def _warn_of_missing_variance(scores: FoldScores, problem: Problem) -> None:
+    var_unbiased = scores.estimate.variances.var_unbiased
     if problem.units.size < MIN_FOLDS:
         warn(Obstacle.TOO_FEW_OBSERVATIONS.reason)
-    elif result.var_unbiased < 0:
-        warn(NEGATIVE_VARIANCE.format(result.var_unbiased))
+    elif var_unbiased < 0:
+        warn(NEGATIVE_VARIANCE.format(var_unbiased))

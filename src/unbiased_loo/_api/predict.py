@@ -8,8 +8,8 @@ from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core import checks
 from unbiased_loo._core.feedback import Progress
 from unbiased_loo._engines.gaussian.predictions import predictions
+from unbiased_loo._readers.fits import read_for_predictions
 from unbiased_loo._readers.groups import partition
-from unbiased_loo._readers.problem import read
 
 
 def loo_predict(
@@ -19,6 +19,7 @@ def loo_predict(
     var_name: str | None = None,
     groups: Any = None,
     prob: float = 0.9,
+    progressbar: bool | None = None,
 ) -> xr.Dataset:
     """Predict each observation from all the rows outside its fold.
 
@@ -28,6 +29,8 @@ def loo_predict(
         As for `loo`.
     prob : float, default 0.9
         The probability of each central interval.
+    progressbar : bool, optional
+        As for `loo`.
 
     Returns
     -------
@@ -53,8 +56,9 @@ def loo_predict(
     4.12
     """
     prob = checks.probability(prob)
-    problem = read(data, model, var_name, predict=True)
+    progress = Progress(progressbar)
+    problem = read_for_predictions(data, model, var_name)
     folds = partition(problem, groups)
-    dataset = predictions(problem, folds, prob, Progress())
+    dataset = predictions(problem, folds, prob, progress)
     warn_of_mismatch(problem)
     return dataset

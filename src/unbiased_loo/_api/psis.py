@@ -12,7 +12,12 @@ from unbiased_loo._readers.problem import read
 
 
 def check_psis(
-    data: Any, model: Any = None, *, var_name: str | None = None, groups: Any = None
+    data: Any,
+    model: Any = None,
+    *,
+    var_name: str | None = None,
+    groups: Any = None,
+    progressbar: bool | None = None,
 ) -> PsisCheck:
     """Run ArviZ's PSIS-LOO on a fit, and hold it against the exact terms, point by point.
 
@@ -31,6 +36,8 @@ def check_psis(
         The observed variable, where there are several.
     groups : array-like or str, optional
         As for `loo`. PSIS is then run on the log-likelihood summed within the groups.
+    progressbar : bool, optional
+        As for `loo`.
 
     Returns
     -------
@@ -49,8 +56,9 @@ def check_psis(
     >>> ul.check_psis(idata, model).verdict
     'agree'
     """
+    progress = Progress(progressbar)
     problem = read(data, model, var_name)
     folds = partition(problem, groups)
     draws, labelled_draws = draws_by_fold(problem, folds)
-    ours = cross_validate(problem, folds, Options(Progress(), mean_log_likelihood=True))
+    ours = cross_validate(problem, folds, Options(progress, mean_log_likelihood=True))
     return judge(problem, ours, draws, labelled_draws)

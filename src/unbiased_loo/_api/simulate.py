@@ -21,6 +21,7 @@ def simulate(
     n_datasets: int = 20_000,
     n_bootstrap: int = 4_000,
     seed: int | np.random.Generator | None = None,
+    progressbar: bool | None = None,
 ) -> Simulation:
     """Run the experiment of Sivula, Magnusson and Vehtari (2022) in any setting.
 
@@ -38,6 +39,8 @@ def simulate(
         Draws of the Bayesian bootstrap (alpha = 1), which gives the Monte Carlo uncertainty.
     seed : int or Generator, optional
         For repeatable results.
+    progressbar : bool, optional
+        As for `loo`.
 
     Returns
     -------
@@ -60,7 +63,7 @@ def simulate(
     truth = theory(model, distribution, n)
     rng = np.random.default_rng(seed)
 
-    with Progress(label="Simulating", unit="draws") as progress:
+    with Progress(progressbar, label="Simulating", unit="draws") as progress:
         progress.begin(n_datasets * (n + n_bootstrap))
         estimates = simulated_variances(model, distribution, n, n_datasets, rng, progress)
         ratios = estimates / truth.variance

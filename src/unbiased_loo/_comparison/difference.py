@@ -60,10 +60,12 @@ def _variances(
     a: FoldScores, b: FoldScores, mean_design: Any, assumptions: Assumptions
 ) -> Variances:
     """The estimates that exist only if both models are Gaussian."""
+    if a.influence is None or b.influence is None:
+        return Variances(obstacles=(Obstacle.NO_MODEL,))
     if not isinstance(a.influence, GaussianInfluence):
-        return Variances(obstacles=(Obstacle.NO_MODEL,))
+        return Variances(obstacles=(Obstacle.FROM_DRAWS,))
     if not isinstance(b.influence, GaussianInfluence):
-        return Variances(obstacles=(Obstacle.NO_MODEL,))
+        return Variances(obstacles=(Obstacle.FROM_DRAWS,))
     assert a.response is not None
     assert b.response is not None
 

@@ -1,18 +1,16 @@
 """The results that are to be compared: ours or ArviZ's, checked and brought into one form."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from unbiased_loo import _arviz
-from unbiased_loo._core.estimate import Estimate
 from unbiased_loo._core.feedback import warn
-from unbiased_loo._core.folds import Folds
-from unbiased_loo._core.methods import PSIS
-from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.scores import FoldScores
-from unbiased_loo._core.variances import Assumptions, Variances
+from unbiased_loo._engines.psis import arviz_results
+from unbiased_loo._intervals.new_rows import with_interval
 from unbiased_loo._output.results import LooResult
 
 KIND_NAMES = {"loo": "LOO", "loo_kfold": "K-fold", "lfo_cv": "leave-future-out", "waic": "WAIC"}
@@ -32,6 +30,23 @@ def entries_of(results: Sequence[tuple[str, _arviz.ELPDData]]) -> list[Entry]:
         _check_pointwise(name, result)
     _check_kinds(results)
     return [Entry(name, result, _scores_of(result)) for name, result in results]
+
+
+def taken_over(result: _arviz.ELPDData, changes: Mapping[str, object]) -> FoldScores:
+    """A result's scores, with our interval. ``changes`` are arguments that it is too late for."""
+    given = [name for name, value in changes.items() if value is not None]
+    if given:
+        raise ValueError(
+            f"A result cannot be computed again with {' and '.join(given)}. Pass its fit instead."
+        )
+    if _arviz.kind_of(result) != "loo":
+        raise ValueError(f"Expected a LOO result, got one of the kind {_arviz.kind_of(result)!r}.")
+    (entry,) = entries_of([("The result", result)])
+    scores = entry.scores
+    if scores.estimate.new_rows is not None:
+        return scores
+    notes = () if scores.doubt is None else (scores.doubt,)
+    return replace(scores, estimate=with_interval(scores.estimate, scores), notes=notes)
 
 
 def _check_pointwise(name: str, result: _arviz.ELPDData) -> None:
@@ -81,16 +96,4 @@ def _check_kinds(results: Sequence[tuple[str, _arviz.ELPDData]]) -> None:
 def _scores_of(result: _arviz.ELPDData) -> FoldScores:
     if isinstance(result, LooResult):
         return result._current_scores()
-
-    labelled = _arviz.pointwise_terms(result)
-    assert labelled is not None
-    terms = labelled.values.ravel().astype(float)
-    return FoldScores(
-        folds=Folds(len(terms), template=labelled),
-        terms=terms,
-        estimate=Estimate.of_terms(terms, Variances(obstacles=(Obstacle.NO_MODEL,)), Assumptions()),
-        p=np.nan,
-        method=PSIS,
-        model="a result of ArviZ",
-        warning=bool(result.warning),
-    )
+    return arviz_results.scores_of(result)

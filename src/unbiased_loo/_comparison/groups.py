@@ -29,16 +29,24 @@ def _could_be_by(scores: FoldScores, groups: Any) -> bool:
     folds = scores.folds
     if isinstance(groups, str):
         return folds.labels.dims == (groups,)
-    if scores.response is None:  # it no longer knows its rows
+    if isinstance(groups, list | tuple) and _are_names_of(groups, folds.labels):
+        return True
+    if scores.influence is None:  # it no longer knows its rows
         return True
 
     given, _ = flat_labels(groups).factorize(use_na_sentinel=False)
     if len(given) != folds.rows:  # some rows are missing, or are vectors
-        return given.max() + 1 >= folds.count
+        return len(given) >= folds.count and given.max() + 1 >= folds.count
     if isinstance(groups, pd.Series | xr.DataArray):  # its rows may be in another order
         return sorted(np.bincount(given)) == sorted(folds.sizes)
     in_order_of_appearance, _ = pd.factorize(folds.of_row)
     return np.array_equal(given, in_order_of_appearance)
+
+
+def _are_names_of(names: Sequence[Any], template: xr.DataArray) -> bool:
+    """Whether the folds are labelled by just these names, as a dim or as its levels."""
+    levels = template.get_index(template.dims[0]).names
+    return all(isinstance(name, str) for name in names) and set(names) == set(levels)
 
 
 def _other_folds(entries: Sequence[Entry], reason: str) -> ValueError:

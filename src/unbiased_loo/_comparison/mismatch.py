@@ -59,11 +59,16 @@ class ScalarDraws(NamedTuple):
     draws: Array
 
 
-def warn_of_mismatch(problem: Problem) -> None:
-    """Warn if the fit is plainly not of the model beside it, or of the settings within it."""
-    if problem.mismatch is not None:
+def warn_of_mismatch(problem: Problem, from_draws: bool = False) -> None:
+    """Warn if the fit is plainly not of the model beside it, or of the settings within it.
+
+    ``from_draws`` says that the result came from the fit's draws, and not from the model.
+    """
+    if problem.mismatch is not None and from_draws:
+        warn(f"{problem.mismatch.note} The result takes the fit's draws for the model's posterior.")
+    elif problem.mismatch is not None:
         warn(_with_advice(problem.mismatch))
-    elif problem.stored_model is not None:
+    elif problem.stored_model is not None and not from_draws:
         reason = _posterior_differs(problem)
         if reason is not None and not _log_likelihood_agrees(problem):
             warn(

@@ -11,7 +11,7 @@ import numpy as np
 
 from unbiased_loo._comparison.entries import Entry
 from unbiased_loo._comparison.responses import are_equal, are_transforms, same_values
-from unbiased_loo._core.arrays import Array, Indices
+from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.influence import Order
 from unbiased_loo._core.labels import row_order
@@ -24,10 +24,7 @@ def pair(a: Entry, b: Entry) -> Order:
     first = a.scores.response
     second = b.scores.response
     if first is None or second is None:
-        by_label = row_order(
-            b.scores.folds.labels, a.scores.folds.labels, b.name, refuse_ambiguous=True
-        )
-        return Order(folds=by_label, rows=_rows_of_folds(a.scores.folds, b.scores.folds, by_label))
+        return _pair_without_values(a, b)
 
     in_groups = _has_groups(a) or _has_groups(b)
     if in_groups:
@@ -49,6 +46,31 @@ def pair(a: Entry, b: Entry) -> Order:
     )
 
 
+def _pair_without_values(a: Entry, b: Entry) -> Order:
+    """With no observations to confirm it, an order that the labels leave in doubt is refused."""
+    first = a.scores.folds
+    second = b.scores.folds
+    if first.grouped and second.grouped and _know_their_rows(a, b):
+        order = _order_of_same_rows(first, second)
+        if order is None:
+            how = "group the observations differently, or have them in another order"
+            raise _different_folds(a, b, how)
+        return order
+
+    by_label = row_order(second.labels, first.labels, b.name, refuse_ambiguous=True)
+    if first.are_rows and second.are_rows:
+        return Order(folds=by_label, rows=by_label)
+    return Order(folds=by_label, rows=np.arange(second.rows))
+
+
+def _know_their_rows(a: Entry, b: Entry) -> bool:
+    """Whether both say which rows each fold has. An edited result, or ArviZ's, does not."""
+    if a.scores.response is not None and b.scores.response is not None:
+        return True
+    both_grouped = a.scores.folds.grouped and b.scores.folds.grouped
+    return both_grouped and a.scores.influence is not None and b.scores.influence is not None
+
+
 def _has_groups(entry: Entry) -> bool:
     """Whether its folds are groups, or vectors, whose values are a group too."""
     folds = entry.scores.folds
@@ -58,8 +80,7 @@ def _has_groups(entry: Entry) -> bool:
 def _check_sizes(a: Entry, b: Entry) -> None:
     first = a.scores.folds
     second = b.scores.folds
-    # A result without its observations does not say how many rows its folds have.
-    if a.scores.response is not None and b.scores.response is not None:
+    if _know_their_rows(a, b):
         sizes = first.rows, second.rows
     elif first.grouped or second.grouped:
         sizes = None
@@ -86,13 +107,20 @@ def _orders_of_rows(a: Entry, b: Entry, default_labels: bool) -> Iterator[Order]
         yield Order(folds=by_position, rows=by_position)
 
 
-def _orders_of_groups(a: Folds, b: Folds, a_values: Array, b_values: Array) -> Iterator[Order]:
-    """The orders under which each of a's folds has as many rows as its partner among b's."""
-    # If the rows are in one order, they show which fold is which, whatever the folds are called.
+def _order_of_same_rows(a: Folds, b: Folds) -> Order | None:
+    """If the rows are in one order, they show which fold is which, whatever it is called."""
     partner = np.zeros(a.count, int)
     partner[a.of_row] = b.of_row
-    if np.array_equal(partner[a.of_row], b.of_row):
-        yield Order(folds=partner, rows=np.arange(a.rows))
+    if not np.array_equal(partner[a.of_row], b.of_row):
+        return None
+    return Order(folds=partner, rows=np.arange(a.rows))
+
+
+def _orders_of_groups(a: Folds, b: Folds, a_values: Array, b_values: Array) -> Iterator[Order]:
+    """The orders under which each of a's folds has as many rows as its partner among b's."""
+    same_rows = _order_of_same_rows(a, b)
+    if same_rows is not None:
+        yield same_rows
 
     # Otherwise the folds are matched by label, and the rows within them by position or by value.
     try:
@@ -106,13 +134,6 @@ def _orders_of_groups(a: Folds, b: Folds, a_values: Array, b_values: Array) -> I
         rows = np.empty(a.rows, int)
         rows[np.lexsort((a_keys, partner[a.of_row]))] = np.lexsort((b_keys, b.of_row))
         yield Order(folds=partner, rows=rows)
-
-
-def _rows_of_folds(a: Folds, b: Folds, partner: Indices) -> Indices:
-    """An order for b's rows, where only the folds can be matched."""
-    if a.are_rows and b.are_rows:
-        return partner
-    return np.arange(b.rows)
 
 
 def _same_observations(a: Response, b: Response) -> bool:

@@ -76,8 +76,10 @@ class Estimate:
 
     @property
     def approximate(self) -> bool:
-        """Whether estimates stand in for unknown scales in ``variances``."""
-        return Obstacle.UNKNOWN_SCALES in self.variances.obstacles
+        """Whether the model has unknown scales, or is known only by its draws."""
+        return not {Obstacle.UNKNOWN_SCALES, Obstacle.FROM_DRAWS}.isdisjoint(
+            self.variances.obstacles
+        )
 
     def fields(self) -> dict[str, float]:
         """The public fields that a result and a difference share."""

@@ -34,6 +34,14 @@ class UnbiasedLooWarning(UserWarning):
     """
 
 
+class NotGaussianError(ValueError):
+    """The Gaussian engines cannot take a model."""
+
+
+class ImproperPosteriorError(ValueError):
+    """A posterior seems to be improper, with all the data or without a fold. Then no term exists."""
+
+
 def warn(message: str) -> None:
     """Warn, pointing at the user's line: the first on the stack that is outside this package."""
     frame: FrameType | None = sys._getframe()
@@ -50,6 +58,17 @@ def listing(items: Sequence[Any], limit: int = 8) -> str:
     if len(items) <= limit:
         return shown
     return f"{shown} and {len(items) - limit} more"
+
+
+def first_sentence(error: Exception) -> str:
+    """What went wrong, without the advice that follows it."""
+    sentence, *_ = str(error).split(". ")
+    return f"{sentence.removesuffix('.')}."
+
+
+def takeover_note(failure: Exception) -> str:
+    """Why a result is not exact, although its model was given."""
+    return f"{first_sentence(failure)} So the terms come from the fit's draws."
 
 
 def require(module: str, extra: str) -> ModuleType:
@@ -91,6 +110,13 @@ class Progress:
         self._done_in_pass = 0
         self._done = 0
         self._line_length = 0
+
+    def rename(self, label: str, unit: str) -> None:
+        """Another kind of work begins, with steps of its own."""
+        self.label = label
+        self.unit = unit
+        self._passes = 0
+        self._done = 0
 
     def begin(self, expected: int | None) -> None:
         """A pass begins, of so many steps if that is known."""

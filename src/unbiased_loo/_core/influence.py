@@ -21,13 +21,16 @@ class Influence(Protocol):
     """
 
     def multiply(self, x: Array) -> Array:
-        """D x, where x and the product have shape (folds, vectors)."""
+        """D x: from shape (folds, vectors) to (estimates, folds, vectors).
+
+        There is one estimate if D is known, and two independent ones if it has Monte Carlo noise.
+        """
 
     def squared_errors(self) -> Array:
         """For each fold, the part q of minus its term that is a square, and so skewed."""
 
-    def predictive_variances(self) -> Array:
-        """For each scored row, the variance v of its prediction from the other folds."""
+    def predictive_variances(self) -> Array | None:
+        """For each scored row, the variance v of its prediction from the others, if it is known."""
 
     def reordered(self, order: Order) -> "Influence":
         """The same, with the folds and rows in another order."""

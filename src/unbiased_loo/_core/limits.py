@@ -20,6 +20,8 @@ DENSE_PASSES = 50.0
 # Raising an entry to its powers is bound by memory, and takes as long as this many operations.
 POWER_WORK = 50
 
+OR_SAMPLE = "; or sample the model, and pass the fit too: ul.loo(fit, model)."
+
 
 def work_by_pairs(rows: int, rank: int) -> float:
     """The operations to sum the powers of a projection's entries, from pairs of basis columns."""
@@ -52,7 +54,7 @@ def limit_design(rows: int, columns: int) -> None:
     if work > MAX_WORK:
         raise ValueError(
             f"The design is too large: the variance estimates would take about {work:.1e} "
-            f"operations, above the limit of {MAX_WORK:.0e}. Use fewer rows or columns, or az.loo."
+            f"operations, above the limit of {MAX_WORK:.0e}. Use fewer rows or columns{OR_SAMPLE}"
         )
 
 
@@ -61,7 +63,7 @@ def limit_cells(rows: int, columns: int, name: str) -> None:
     if rows * columns > MAX_CELLS:
         raise ValueError(
             f"{name} is too large: {rows:,} × {columns:,} is above the limit of {MAX_CELLS:,} "
-            "cells. Use fewer rows or columns, or az.loo."
+            f"cells. Use fewer rows or columns{OR_SAMPLE}"
         )
 
 
@@ -77,7 +79,7 @@ def limit_entries(count: float) -> None:
     if count > MAX_ENTRIES:
         raise ValueError(
             f"The model is too large: a part of it has {count:,.0f} non-zero entries, above the "
-            f"limit of {MAX_ENTRIES:,}. Use fewer rows or columns, or az.loo."
+            f"limit of {MAX_ENTRIES:,}. Use fewer rows or columns{OR_SAMPLE}"
         )
 
 
@@ -86,7 +88,7 @@ def limit_square(cells: int) -> None:
     if cells > MAX_POINTS**2:
         raise ValueError(
             f"The model is too large: a covariance of {math.isqrt(cells):,} points that depends on "
-            f"hyperparameters is above the limit of {MAX_POINTS:,}. Use an HSGP, or az.loo."
+            f"hyperparameters is above the limit of {MAX_POINTS:,}. Use an HSGP{OR_SAMPLE}"
         )
 
 
@@ -103,5 +105,5 @@ def refuse_cost(cells: float, seconds: float) -> NoReturn:
         need = f"about {seconds / 60:,.0f} minutes at least, above the limit of {MAX_SECONDS // 60}"
     raise ValueError(
         f"The model is too large: it would take {need}. Use fewer rows, or fewer levels in all "
-        "but the largest grouping factor, or an HSGP for a Gaussian process; or use az.loo."
+        f"but the largest grouping factor, or an HSGP for a Gaussian process{OR_SAMPLE}"
     )

@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from unbiased_loo._core import pareto
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.folds import Folds
 
@@ -22,12 +23,23 @@ class Diagnostics:
         The shape of the tail of each fold's importance weights, if there were weights.
     doubtful : array of int
         The folds whose terms cannot be trusted. A saved result keeps only the notes on them.
+    term_mcse : (folds,) array or None
+        Each term's Monte Carlo standard error, where it is known. It is not saved.
+    draws : int
+        The number of posterior draws that PSIS has weighed; 0 for the Gaussian engines.
     """
 
     error: float = 0.0
     mcse: float = 0.0
     pareto_k: Array | None = None
     doubtful: Indices = field(default_factory=lambda: np.empty(0, int))
+    term_mcse: Array | None = None
+    draws: int = 0
+
+    @property
+    def good_k(self) -> float:
+        """The largest Pareto k at which a term can be trusted."""
+        return pareto.good_k(self.draws) if self.draws else pareto.MAX_GOOD_K
 
 
 @dataclass(frozen=True)
@@ -113,7 +125,9 @@ PSIS = Method(
     all_known=False,
     trusted="Computed from {folds} by PSIS (mcse {mcse:.2g}).",
     doubted="Computed from {folds} by PSIS, which CANNOT be trusted (mcse {mcse:.2g}).",
-    doubt="Pareto k is too high at {folds}: those terms cannot be trusted.",
+    doubt="Pareto k is too high, or too few draws carry the weight, at {folds}: those terms cannot "
+    "be trusted, and are probably too high. Refit without each of them, as az.reloo does, or use "
+    "K-fold cross-validation. If they are outliers, try a likelihood with heavier tails.",
 )
 
 METHODS = {method.name: method for method in (CLOSED_FORM, LATTICE, SOBOL, DRAWS, PSIS)}

@@ -17,6 +17,7 @@ class Obstacle(Enum):
     NOISE_NOT_PROPORTIONAL = "noise_not_proportional"
     RESPONSES_DIFFER = "responses_differ"
     VARYING_JACOBIAN = "varying_jacobian"
+    FROM_DRAWS = "from_draws"
     NO_MODEL = "no_model"
     INFINITE_P = "infinite_p"
 
@@ -59,6 +60,9 @@ _REASONS = {
     Obstacle.VARYING_JACOBIAN: (
         f"{_NO_VARIANCES}log_jacobian varies with the data, so elpd_loo is no quadratic form in "
         "them. It cancels in a difference of two models of the same response."
+    ),
+    Obstacle.FROM_DRAWS: (
+        "No se_unbiased or se_total: they exist only for Gaussian models, given as models."
     ),
     Obstacle.NO_MODEL: (
         "No se_unbiased or se_total: a result does not hold its model if it came from az.loo, was "

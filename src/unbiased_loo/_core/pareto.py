@@ -79,12 +79,12 @@ def smooth(log_ratios: Array, efficiency: Array | float = 1.0) -> SmoothedWeight
         alike = np.flatnonzero(tail_lengths == length)
         for start in range(0, len(alike), FOLDS_AT_A_TIME):
             chosen = alike[start : start + FOLDS_AT_A_TIME]
-            log_weights[chosen], k[chosen] = _smooth_rows(log_ratios.T[chosen], length)
+            log_weights[chosen], k[chosen] = smooth_rows(log_ratios.T[chosen], length)
     return SmoothedWeights(log_weights=log_weights.T, k=k)
 
 
 @np.errstate(all="ignore")  # A tail that cannot be fitted gives NaN, which becomes k = inf.
-def _smooth_rows(log_ratios: Array, length: int) -> tuple[Array, Array]:
+def smooth_rows(log_ratios: Array, length: int) -> tuple[Array, Array]:
     """The log weights and k, for log ratios of shape (folds, draws) and one length of tail."""
     log_weights = log_ratios - log_ratios.max(axis=1, keepdims=True)
     k = np.full(len(log_weights), np.inf)

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Protocol
 
 import numpy as np
 import xarray as xr
@@ -42,6 +42,13 @@ class Mismatch:
         return f"The fit is not of this model, or else {self.excuse}: {self.reason}."
 
 
+class FittedModel(Protocol):
+    """A model that can be evaluated at the draws of its fit."""
+
+    def log_likelihood(self) -> xr.DataArray:
+        """The log density of each observation, as (chain, draw, ...) in the model's order."""
+
+
 @dataclass(frozen=True, kw_only=True)
 class Problem:
     """Observations, and a model with a row for each in their flattened order.
@@ -50,8 +57,9 @@ class Problem:
     ----------
     observations : DataArray
         The values that are scored, on the user's scale and with the user's labels.
-    model : NormalMean, Gaussian or ConditionalGaussian
-        The model of `y`. A NormalMean here has a known sigma.
+    model : NormalMean, Gaussian, ConditionalGaussian or None
+        The Gaussian model of `y`. A NormalMean here has a known sigma. With None, the terms must
+        come from the fit's draws.
     description : str
         What messages call the model.
     default_labels : bool
@@ -73,10 +81,16 @@ class Problem:
         gathered beforehand.
     mismatch : Mismatch or None
         Any sign that the container's fit is not of the PyMC or Bambi model.
+    fitted : FittedModel or None
+        The PyMC or Bambi model with its draws, if the container has a posterior.
+    has_values : bool
+        Whether the observations' values are known. If not, they are NaN with labels.
+    notes : tuple of str
+        What the result should say of how the arguments were read.
     """
 
     observations: xr.DataArray
-    model: NormalMean | Gaussian | ConditionalGaussian
+    model: NormalMean | Gaussian | ConditionalGaussian | None
     description: str
     default_labels: bool
     container: Container = None
@@ -87,6 +101,9 @@ class Problem:
     origin: Origin | None = None
     named_data: Callable[[], dict[Hashable, ArrayLike]] = dict
     mismatch: Mismatch | None = None
+    fitted: FittedModel | None = None
+    has_values: bool = True
+    notes: tuple[str, ...] = ()
 
     @property
     def y(self) -> Array:

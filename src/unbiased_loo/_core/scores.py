@@ -138,7 +138,9 @@ class FoldScores:
             self.without_model(),
             folds=Folds(self.folds.count, grouped=self.folds.grouped),
             terms=None,
-            diagnostics=Diagnostics(error=self.diagnostics.error, mcse=self.diagnostics.mcse),
+            diagnostics=replace(
+                self.diagnostics, pareto_k=None, doubtful=np.empty(0, int), term_mcse=None
+            ),
         )
 
     def compact(self) -> "FoldScores":

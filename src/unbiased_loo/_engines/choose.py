@@ -5,14 +5,16 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbiased_loo._core.feedback import warn
+from unbiased_loo._core.feedback import ImproperPosteriorError, takeover_note, warn
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.options import Options
 from unbiased_loo._core.problem import Problem
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._engines.gaussian import engine as gaussian
 from unbiased_loo._engines.normal_mean import engine as normal_mean
+from unbiased_loo._engines.psis import engine as psis
 from unbiased_loo._intervals.new_rows import with_interval
+from unbiased_loo._readers.draws import can_have_log_likelihood
 
 
 def cross_validate(problem: Problem, folds: Folds, options: Options) -> FoldScores:
@@ -29,9 +31,23 @@ def cross_validate(problem: Problem, folds: Folds, options: Options) -> FoldScor
 
 
 def _best_scores(problem: Problem, folds: Folds, options: Options) -> FoldScores:
+    if problem.model is None:
+        return _from_draws(problem, folds, options)
     if normal_mean.takes(problem, folds, options):
         return normal_mean.score(problem, folds, options)
-    return gaussian.score(problem, folds, options)
+    try:
+        return gaussian.score(problem, folds, options)
+    except ValueError as failure:
+        # If a term does not exist, PSIS would only give a wrong number for it.
+        if isinstance(failure, ImproperPosteriorError) or not can_have_log_likelihood(problem):
+            raise
+        note = takeover_note(failure)
+    scores = _from_draws(problem, folds, options)
+    return replace(scores, notes=(note, *scores.notes))
+
+
+def _from_draws(problem: Problem, folds: Folds, options: Options) -> FoldScores:
+    return psis.score(problem, folds, options)
 
 
 def _check_finite(scores: FoldScores) -> None:
@@ -43,9 +59,9 @@ def _check_finite(scores: FoldScores) -> None:
 
 
 def _with_notes(scores: FoldScores, problem: Problem) -> FoldScores:
-    notes = list(scores.notes)
+    notes = [*problem.notes, *scores.notes]
     if scores.doubt is not None:
         notes.append(scores.doubt)
     if problem.mismatch:
         notes.append(problem.mismatch.note)
-    return replace(scores, notes=tuple(notes), warning=scores.doubt is not None)
+    return replace(scores, notes=tuple(notes), warning=scores.warning or scores.doubt is not None)

@@ -7,7 +7,7 @@ import numpy as np
 
 from unbiased_loo._core.arrays import Array
 
-Product = Callable[[Array], Array]  # from x to D x, each of shape (folds, vectors)
+Product = Callable[[Array], Array]  # `Influence.multiply`, or the difference of two
 
 MAX_VECTORS = 256  # products to spend. With no more folds than this, D is summed whole
 COLUMNS_AT_A_TIME = 64  # of the identity matrix, in that sum
@@ -28,19 +28,24 @@ def dependence_of(multiply: Product, direction: Array, var_naive: float) -> Depe
 
     def centred(x: Array) -> Array:
         product = multiply(x - x.mean(axis=0))
-        return product - product.mean(axis=0)
+        return product - product.mean(axis=1, keepdims=True)
 
     def squared_lengths(x: Array) -> Array:
-        """‖D (I - uu') x‖² for each column of x."""
-        across = x - np.outer(direction, direction @ x)
-        return np.sum(centred(across) ** 2, axis=0)
+        """‖D (I - uu') x‖² for each column of x.
 
-    shift = direction @ centred(direction[:, None])[:, 0]
+        Noise in D would add its own square. In the product of two independent estimates it averages
+        out. If D is known, the first estimate is also the last.
+        """
+        across = x - np.outer(direction, direction @ x)
+        estimates = centred(across)
+        return np.sum(estimates[0] * estimates[-1], axis=0)
+
+    shift = direction @ centred(direction[:, None]).mean(axis=0)[:, 0]
     if len(direction) <= MAX_VECTORS:
         variance = _whole_sum(squared_lengths, len(direction))
     else:
         variance = _probed_sum(squared_lengths, direction, var_naive)
-    return Dependence(shift=float(shift), variance=variance)
+    return Dependence(shift=float(shift), variance=max(variance, 0.0))
 
 
 def _whole_sum(squared_lengths: Callable[[Array], Array], count: int) -> float:
@@ -63,8 +68,9 @@ def _probed_sum(
         bits[by_rank] = rng.integers(2, size=bits.shape, dtype=np.int8)
         probes = np.append(probes, squared_lengths(2.0 * bits - 1))
 
-        # One probe has a variance of at most twice its squared mean.
-        standard_error = probes.mean() * np.sqrt(2 / len(probes))
+        # One probe has a variance of at most twice its squared mean, unless D is noisy.
+        probe_variance = max(2 * probes.mean() ** 2, probes.var(ddof=1))
+        standard_error = np.sqrt(probe_variance / len(probes))
         if standard_error < PROBE_TOLERANCE * (var_naive + probes.mean()):
             break
     return float(probes.mean())

@@ -164,7 +164,11 @@ def _leverage(a: Influence, b: Influence, direction: Array) -> float:
 
     A row of leverage h has its predictive variance inflated by 1 / (1 - h).
     """
-    log_inflation = np.log(a.predictive_variances() / b.predictive_variances())
+    first = a.predictive_variances()
+    second = b.predictive_variances()
+    if first is None or second is None:
+        return 0.0
+    log_inflation = np.log(first / second)
     h = np.tanh(log_inflation - log_inflation.mean())
     if not h.any():
         return 0.0

@@ -16,10 +16,8 @@ from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._core.variances import Variances
 from unbiased_loo._intervals.bounds import bounds
 from unbiased_loo._intervals.new_rows import with_naive_interval
-from unbiased_loo._output.text import estimate_table, printed_notes, wrap
+from unbiased_loo._output.text import estimate_table, pareto_summary, printed_notes, wrap
 from unbiased_loo._storage.datasets import to_dataset
-
-GOOD_K = 0.7
 
 
 class LooResult(_arviz.ResultBase):
@@ -39,13 +37,13 @@ class LooResult(_arviz.ResultBase):
             elpd=scores.estimate.value,
             se=scores.estimate.se,
             p=scores.p,
-            n_samples=0,
+            n_samples=scores.diagnostics.draws,
             n_data_points=scores.folds.count,
             warning=scores.warning,
             elpd_i=elpd_i,
             pareto_k=pareto_k,
             scale="log",
-            good_k=GOOD_K,
+            good_k=scores.diagnostics.good_k,
         )
         return cls._build(arviz_fields, _own_fields(scores), scores, _log_jacobian(scores))
 
@@ -106,7 +104,8 @@ class LooResult(_arviz.ResultBase):
         how = scores.method.describe(
             f"{self.n_data_points} {unit}", scores.diagnostics, self.warning
         )
-        paragraphs = [how, f"Model: {self.model}", *printed_notes(scores.estimate), *scores.notes]
+        paragraphs = [how, *pareto_summary(scores.diagnostics), f"Model: {self.model}"]
+        paragraphs += [*printed_notes(scores.estimate), *scores.notes]
         table = estimate_table("elpd_loo", scores.estimate, self.p)
         return "\n".join([table, "", *map(wrap, paragraphs)])
 

@@ -3,7 +3,10 @@
 import math
 import textwrap
 
+import numpy as np
+
 from unbiased_loo._core.estimate import Estimate
+from unbiased_loo._core.methods import Diagnostics
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._intervals.bounds import bounds
 
@@ -46,6 +49,21 @@ def _aligned(rows: dict[str, list[str]]) -> str:
     return "\n".join(lines)
 
 
+def pareto_summary(diagnostics: Diagnostics) -> list[str]:
+    """A line on the Pareto k of a fit's draws, if the result has them."""
+    if not diagnostics.draws or diagnostics.pareto_k is None:
+        return []
+    k = diagnostics.pareto_k[~np.isnan(diagnostics.pareto_k)]
+    if not len(k):
+        return []
+    high = np.sum(k > diagnostics.good_k)
+    limit = f"{diagnostics.good_k:.2f}"
+    verdict = f"{high} of {len(k)} are above {limit}" if high else f"all are at most {limit}"
+    return [
+        f"Pareto k, from {diagnostics.draws} draws: {verdict}, and the largest is {k.max():.2f}."
+    ]
+
+
 def printed_notes(estimate: Estimate) -> list[str]:
     """The main reason for what the table lacks, and the caveats. ``notes`` has every reason."""
     obstacles = estimate.variances.obstacles
@@ -53,5 +71,6 @@ def printed_notes(estimate: Estimate) -> list[str]:
         shown = {Obstacle.TOO_FEW_OBSERVATIONS, Obstacle.INFINITE_P}
     else:
         shown = {*obstacles[:1], Obstacle.INFINITE_P}
+    shown.discard(Obstacle.FROM_DRAWS)  # nobody expects the Gaussian estimates of any other model
     reasons = [obstacle.reason for obstacle in obstacles if obstacle in shown]
     return [*reasons, *estimate.caveats()]

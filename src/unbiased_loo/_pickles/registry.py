@@ -82,7 +82,8 @@ def _load(kind: str, version: int, state: State) -> Any:
 
 
 def _reduce(kind: str, value: Any) -> tuple[Any, ...]:
-    return _load, (kind, schema.FORMAT, KINDS[kind].write(value))
+    state = KINDS[kind].write(value)
+    return _load, (kind, schema.format_of(state), state)
 
 
 def register() -> None:

@@ -3,6 +3,8 @@
 Every such test in the package takes its limit from `chance_limit`, so they share one error rate.
 """
 
+from collections.abc import Hashable
+
 import numpy as np
 import xarray as xr
 from scipy import special
@@ -22,8 +24,10 @@ MIN_DOF = 3
 ROUNDING = 1e-5  # an error in a log density that float32 draws can cause
 
 HOW_TO_ADD = (
-    "Add a pointwise one with pm.compute_log_likelihood(idata, model=model), or in Bambi with "
-    "model.compute_log_likelihood(idata)."
+    "Add a pointwise one: in PyMC with pm.compute_log_likelihood(idata, model=model); in Bambi "
+    "with model.compute_log_likelihood(idata); in NumPyro with az.from_numpyro(mcmc, "
+    "log_likelihood=True); in Stan with a vector log_lik among the generated quantities, and "
+    'az.from_cmdstanpy(fit, log_likelihood="log_lik").'
 )
 
 
@@ -62,29 +66,54 @@ def has_draws(data: xr.Dataset | xr.DataArray | xr.Variable) -> bool:
     return all(dim in data.dims for dim in SAMPLE_DIMS)
 
 
-def log_likelihood(problem: Problem) -> xr.DataArray:
-    """The fit's pointwise log-likelihood, with the chain and the draw first."""
+def pointwise_draws(group: xr.Dataset, name: Hashable) -> xr.DataArray:
+    """A variable of a log_likelihood group, with the chain and the draw first."""
+    array = with_sample_dims(group)[name]
+    if not has_draws(array):
+        raise ValueError(f"log_likelihood must have the dims chain and draw, got {array.dims}.")
+    return array.transpose(*SAMPLE_DIMS, ...)
+
+
+def can_have_log_likelihood(problem: Problem) -> bool:
+    """Whether the fit holds a log-likelihood, or one can be computed from the model."""
+    return (
+        problem.fitted is not None or _arviz.group(problem.container, "log_likelihood") is not None
+    )
+
+
+def _find_log_likelihood(problem: Problem) -> xr.DataArray:
+    """The fit's own, or else the model's at the fit's draws."""
     group = _arviz.group(problem.container, "log_likelihood")
+    name = problem.observations.name
+    if group is not None and name in group:
+        return pointwise_draws(group, name)
+    if problem.fitted is not None:
+        computed = problem.fitted.log_likelihood()
+        if computed.shape[len(SAMPLE_DIMS) :] != problem.units.shape:
+            return computed
+        dims = (*SAMPLE_DIMS, *problem.units.dims)
+        return xr.DataArray(computed.values, problem.units.coords, dims, name)
+
     if group is None:
         raise ValueError(
             f"Expected a fit with a log_likelihood group, but found none. {HOW_TO_ADD}"
         )
-    name = problem.observations.name
-    if name not in group:
-        if len(group) > 1:
-            raise ValueError(f"log_likelihood has {list(group)} but no {name!r}. {HOW_TO_ADD}")
-        name = next(iter(group))  # Stan's is called log_lik, whatever the observations are called.
+    if len(group) > 1:
+        raise ValueError(f"log_likelihood has {list(group)} but no {name!r}. {HOW_TO_ADD}")
+    # Stan's is called log_lik, whatever the observations are called.
+    return pointwise_draws(group, next(iter(group)))
 
-    array = with_sample_dims(group)[name]
-    if not has_draws(array):
-        raise ValueError(f"log_likelihood must have the dims chain and draw, got {array.dims}.")
-    array = array.transpose(*SAMPLE_DIMS, ...)
+
+def log_likelihood(problem: Problem) -> xr.DataArray:
+    """The pointwise log-likelihood at the fit's draws, with the chain and the draw first."""
+    array = _find_log_likelihood(problem)
     terms = array[0, 0].size
     if terms != problem.units.size:
         raise ValueError(
             f"Expected a log-likelihood term for each of the {problem.units.size} observations, "
-            f"got {terms}: it is a joint one, or of other data. A single MvNormal vector gives a "
-            f"joint one, which PSIS cannot split; ul.loo can. {HOW_TO_ADD}"
+            f"got {terms}: it is a joint one, and so not pointwise, or it is of other data. PSIS "
+            "cannot split a joint one. For a single MvNormal vector, ul.loo(model) can. "
+            f"{HOW_TO_ADD}"
         )
     return array
 

@@ -11,38 +11,52 @@ from unbiased_loo import _arviz
 from unbiased_loo._core import checks
 from unbiased_loo._core.feedback import listing, require
 from unbiased_loo._core.labels import labelled
+from unbiased_loo._core.parallel import dask_threads
 
 # The first argument of `loo`, before it is known which of its many forms it has.
 UserData = Any
 
 ZARR_MARKERS = ("zarr.json", ".zgroup")  # the file at the root of a store, in zarr 3 and zarr 2
 MAX_NAMES_SHOWN = 20
+MAX_BYTES_AT_ONCE = 2**26  # 67 MB
 
 
-def open_if_path(data: UserData) -> UserData:
-    """The data, read into a DataTree if they are a path."""
+def open_if_path(data: UserData, whole: bool = False) -> UserData:
+    """The data, read into a DataTree if they are a path.
+
+    Large arrays of draws stay on disk until they are needed, unless the tree must be ``whole``.
+    """
     if not isinstance(data, str | os.PathLike):
         return data
     path = os.path.expanduser(data)
     if any(os.path.isfile(os.path.join(path, marker)) for marker in ZARR_MARKERS):
-        return _open_zarr(path)
-    if os.path.isfile(path):
-        return _open_netcdf(path)
-    flaw = "is a folder with no zarr group" if os.path.isdir(path) else "does not exist"
-    raise ValueError(f"Expected the path of a netCDF file or a zarr store, but {path!r} {flaw}.")
+        tree = _open_zarr(path)
+    elif os.path.isfile(path):
+        tree = _open_netcdf(path)
+    else:
+        flaw = "is a folder with no zarr group" if os.path.isdir(path) else "does not exist"
+        raise ValueError(
+            f"Expected the path of a netCDF file or a zarr store, but {path!r} {flaw}."
+        )
+
+    with tree:  # An array that is still on disk opens the file again when it is read.
+        for node in tree.subtree:
+            for variable in node.variables.values():
+                if whole or "draw" not in variable.dims or variable.nbytes <= MAX_BYTES_AT_ONCE:
+                    variable.load()
+    return tree
 
 
 def _open_zarr(path: str) -> xr.DataTree:
     require("zarr", "zarr")
+    chunks: dict[str, int] | None = {} if dask_threads() else None  # {} keeps the stored chunks
     # Consolidated metadata may be absent, or older than a group that was added.
-    with xr.open_datatree(path, engine="zarr", consolidated=False) as tree:
-        return tree.load()
+    return xr.open_datatree(path, engine="zarr", consolidated=False, chunks=chunks)
 
 
 def _open_netcdf(path: str) -> xr.DataTree:
     try:
-        with xr.open_datatree(path, engine="h5netcdf") as tree:
-            return tree.load()
+        return xr.open_datatree(path, engine="h5netcdf")
     except OSError as error:
         raise ValueError(
             f"Expected a netCDF file as idata.to_netcdf() writes it, but {path!r} is not one."

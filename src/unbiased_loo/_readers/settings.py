@@ -28,12 +28,12 @@ FORMAT_IN_OWN_GROUP = 2
 class MissingSettingsError(ValueError):
     """Neither a model nor its settings were given. ``names`` are the settings that are missing."""
 
-    def __init__(self, names: list[str]) -> None:
+    def __init__(self, names: list[str], other_way: str = "") -> None:
         super().__init__(
             f"No model was given, and constant_data lacks {listing(names)}. Pass the PyMC or Bambi "
             "model too: ul.loo(idata, model). A regression with known scales can also be given as "
             "a ul.NormalMean or ul.LinearModel, stored with ul.attach, or held in pm.Data of those "
-            "names."
+            f"names. {other_way}".strip()
         )
         self.names = names
 
@@ -70,7 +70,9 @@ def model_from(
     settings: Mapping[str, ArrayLike], observations: xr.DataArray
 ) -> NormalMean | LinearModel:
     """The model that these settings describe."""
-    _require_complete(settings)
+    missing = missing_settings(settings)
+    if missing:
+        raise MissingSettingsError(missing)
     settings = {name: _without_other_labels(x, observations) for name, x in settings.items()}
     sigma = settings["sigma"]
     prior_mean = settings.get("prior_mean", 0.0)
@@ -90,19 +92,19 @@ def model_from(
     )
 
 
-def _require_complete(settings: Mapping[str, ArrayLike]) -> None:
+def missing_settings(settings: Mapping[str, ArrayLike]) -> list[str]:
+    """The names that the settings need before they describe a model."""
     missing = []
     if "sigma" not in settings:
         missing.append("sigma")
     if "prior_sd" not in settings and "prior_cov" not in settings:
         missing.append("prior_sd")
     if missing:
-        raise MissingSettingsError(missing)
+        return missing
 
     prior = [settings[name] for name in ("prior_sd", "prior_cov", "prior_mean") if name in settings]
     has_several_coefficients = any(np.size(value) > 1 for value in prior)
-    if has_several_coefficients and "X" not in settings:
-        raise MissingSettingsError(["X"])
+    return ["X"] if has_several_coefficients and "X" not in settings else []
 
 
 def _without_other_labels(value: ArrayLike, observations: xr.DataArray) -> ArrayLike:

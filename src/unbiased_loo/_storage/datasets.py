@@ -16,7 +16,7 @@ from unbiased_loo._core.labels import storable
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._readers.settings import VERSION_ATTR
 from unbiased_loo._storage import format_1
-from unbiased_loo._storage.schema import FORMAT, State, check_format, read_result, write_result
+from unbiased_loo._storage.schema import State, check_format, format_of, read_result, write_result
 
 
 def to_dataset(scores: FoldScores) -> xr.Dataset:
@@ -26,7 +26,7 @@ def to_dataset(scores: FoldScores) -> xr.Dataset:
     pareto_k = state.pop("pareto_k", None)
 
     attrs: dict[str, Any] = {key: x for key, x in state.items() if isinstance(x, str)}
-    attrs[VERSION_ATTR] = FORMAT
+    attrs[VERSION_ATTR] = format_of(state)
     variables = {key: _with_own_dims(key, x) for key, x in state.items() if key not in attrs}
     unlabelled = xr.Dataset(variables, attrs=attrs)
     if terms is None:

@@ -4,7 +4,8 @@ Datasets and pickles both hold this form. Every stored key is spelled out in thi
 classes can be renamed freely. The keys cannot: the files in tests/data hold them.
 
 To store a new field, write it in the ``_write`` function of its part, and read it with a default in
-the matching ``_read`` function. If an earlier release would misread the new files, raise `FORMAT`.
+the matching ``_read`` function. If an earlier release would misread the new files, give it a new
+number in `format_of`, and fixtures in tests/data.
 """
 
 from collections.abc import Mapping
@@ -24,8 +25,12 @@ from unbiased_loo._core.scores import FoldScores, Response
 from unbiased_loo._core.user_models import NormalMean
 from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.influence import GaussianInfluence
+from unbiased_loo._engines.psis.influence import DrawInfluence
 
-FORMAT = 2
+# Format 3 added the results that come from a fit's draws. The others are still written in format 2,
+# which earlier releases read.
+GAUSSIAN_FORMAT = 2
+NEWEST_FORMAT = 3
 
 State = dict[str, Any]
 
@@ -49,11 +54,17 @@ NO_NEW_ROWS = NewRowsInterval(centre=np.nan, scale=np.nan, dof=np.nan)
 
 def check_format(number: int) -> None:
     """Refuse a form from a later release."""
-    if number > FORMAT:
+    if number > NEWEST_FORMAT:
         raise ValueError(
-            f"This was saved in format {number}, but this release reads up to format {FORMAT}. "
-            "Upgrade unbiased-loo."
+            f"This was saved in format {number}, but this release reads up to format "
+            f"{NEWEST_FORMAT}. Upgrade unbiased-loo."
         )
+
+
+def format_of(state: State) -> int:
+    """The number of the earliest format that holds this state."""
+    from_draws = "n_samples" in state or Obstacle.FROM_DRAWS.value in state.get("obstacles", "")
+    return NEWEST_FORMAT if from_draws else GAUSSIAN_FORMAT
 
 
 def write_result(scores: FoldScores) -> State:
@@ -80,6 +91,10 @@ def write_result(scores: FoldScores) -> State:
         state |= _write_response(scores.response)
     if isinstance(scores.influence, GaussianInfluence):
         state |= _write_gaussian(scores.influence)
+    if isinstance(scores.influence, DrawInfluence):
+        state |= _write_draws(scores.influence, scores.folds)
+    if scores.diagnostics.draws:
+        state["n_samples"] = scores.diagnostics.draws
     return state
 
 
@@ -98,12 +113,16 @@ def read_result(state: State) -> FoldScores:
             error=state["quadrature_error"],
             mcse=state["mcse"],
             pareto_k=None if pareto_k is None else np.ravel(pareto_k),
+            draws=int(state.get("n_samples", 0)),
         ),
         warning=bool(state["warning"]),
         notes=tuple(state["integration_notes"].splitlines()),
     )
     if not any(key.startswith("source_") for key in state):
         return scores
+    if "source_roots" in state:
+        response = _read_response(state, folds) if "source_y" in state else None
+        return replace(scores, response=response, influence=_read_draws(state))
 
     influence = _read_gaussian(state, folds)
     if influence.hyperparameter_scores is None and not scores.method.all_known:
@@ -203,6 +222,17 @@ def _read_response(state: State, folds: Folds) -> Response:
         mean_design=state["source_mean_design"],
         default_labels=bool(state["source_default_labels"]),
     )
+
+
+def _write_draws(influence: DrawInfluence, folds: Folds) -> State:
+    state = {"source_roots": influence.roots, "source_terms": influence.terms}
+    if not folds.are_rows:
+        state["source_folds"] = folds.of_row
+    return state
+
+
+def _read_draws(state: State) -> DrawInfluence:
+    return DrawInfluence(roots=state["source_roots"], terms=state["source_terms"])
 
 
 def _write_gaussian(influence: GaussianInfluence) -> State:

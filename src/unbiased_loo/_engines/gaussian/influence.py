@@ -94,7 +94,7 @@ class GaussianInfluence:
         return np.sum(self.hyperparameter_scores**2, axis=1) - self._distances
 
     def multiply(self, x: Array) -> Array:
-        """D x, where x and the product have shape (folds, vectors)."""
+        """D x: from shape (folds, vectors) to (1, folds, vectors)."""
         # Rows in no fold have a residual of zero, so whichever fold they index adds nothing.
         residual = self._conditioned.residual[:, None]
         x_by_row = x if self.by_row else x[self.folds.padded(len(self.y))]
@@ -105,7 +105,7 @@ class GaussianInfluence:
         scores = self.hyperparameter_scores
         if scores is not None:
             product += scores @ (scores.T @ x)
-        return product
+        return product[None]
 
     def squared_errors(self) -> Array:
         """For each fold, the part of minus its term that is a square."""

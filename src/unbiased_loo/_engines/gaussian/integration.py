@@ -16,6 +16,7 @@ from functools import partial
 import numpy as np
 
 from unbiased_loo._core.conditional import ConditionalGaussian
+from unbiased_loo._core.feedback import ImproperPosteriorError
 from unbiased_loo._core.methods import CLOSED_FORM, Diagnostics
 from unbiased_loo._engines.gaussian.densities import FoldDensities
 from unbiased_loo._engines.gaussian.integrators import lattice, sobol
@@ -150,4 +151,4 @@ def _refuse_if_improper(densities: FoldDensities) -> None:
     else:
         data = f"Without {densities.folds.names(tail.columns - 1)}"
     verdict = SHOWN_IMPROPER if tail.is_conclusive else MAYBE_IMPROPER
-    raise ValueError(IMPROPER.format(data=data, verdict=verdict)) from None
+    raise ImproperPosteriorError(IMPROPER.format(data=data, verdict=verdict)) from None

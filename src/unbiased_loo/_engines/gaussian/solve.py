@@ -14,7 +14,7 @@ from scipy import sparse
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.conditional import ConditionalGaussian
-from unbiased_loo._core.feedback import Progress
+from unbiased_loo._core.feedback import ImproperPosteriorError, Progress
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.methods import CLOSED_FORM, Diagnostics, Method
@@ -80,6 +80,7 @@ def solve(problem: Problem, folds: Folds, progress: Progress, in_sample: bool = 
         by_row = solve(problem, _as_rows(folds), progress, in_sample)
         return _Reordered(by_row, row_of_fold=np.argsort(folds.of_row))
 
+    assert problem.model is not None
     y = problem.y
     try:
         if isinstance(problem.model, ConditionalGaussian):
@@ -91,7 +92,8 @@ def solve(problem: Problem, folds: Folds, progress: Progress, in_sample: bool = 
         marginal = _by_integration(y, ConditionalGaussian.of(known), folds, progress, in_sample)
         return replace(marginal, known=known)
     except ImproperError as error:
-        raise ValueError(_cannot_predict(error, folds)) from None
+        kind = ValueError if error.too_wide else ImproperPosteriorError
+        raise kind(_cannot_predict(error, folds)) from None
 
 
 def _as_rows(folds: Folds) -> Folds:

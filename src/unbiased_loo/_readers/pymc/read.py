@@ -35,7 +35,10 @@ from unbiased_loo._readers.observations import (
 from unbiased_loo._readers.pymc import bambi, observed
 from unbiased_loo._readers.pymc.agreement import Agreement, agreement
 from unbiased_loo._readers.pymc.confirm import confirm
+from unbiased_loo._readers.pymc.distributions import is_multivariate
+from unbiased_loo._readers.pymc.fitted import FittedGraph
 from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
+from unbiased_loo._readers.pymc.graphs.nodes import kind
 from unbiased_loo._readers.pymc.likelihood import Reading
 from unbiased_loo._readers.pymc.posterior import PosteriorDraws
 from unbiased_loo._readers.pymc.rewrite import rewrite, rewrite_for_draws
@@ -48,48 +51,83 @@ def read_graph(
     user_model: pm.Model | bambi.BambiModel, data: UserData, var_name: str | None, predict: bool
 ) -> Problem:
     """The problem of a model and its data, which may be None. See `problem.read`."""
-    if isinstance(user_model, pm.Model):
-        bambi_model = None
-        model = user_model
-    else:
-        bambi_model = bambi.built(user_model)
-        model = bambi_model.backend.model
-    container = data if is_container(data) else None
-
+    model, bambi_model = _graph_of(user_model)
     scored = _scored_variable(model, var_name)
     structure = analyse(model, scored)
-    origin: Origin | None
-    observations, origin = observed.model_observations(model, scored)
 
     with np.errstate(all="ignore"):  # The graph is probed at values that overflow.
         reading = _read_to_integrate(model, structure, predict)
-        posterior = _posterior(model, bambi_model, container)
-        fit = Agreement() if container is None else agreement(model, container, posterior)
-        if data is not None:
-            observations = observed.checked_against(
-                observations, data, keep_labels=origin is not None, fit_is_confirmed=fit.confirmed
-            )
+        problem, posterior = _beside_data(model, bambi_model, scored, data)
         if reading is None:
-            reading = _read_with_draws(model, structure, predict, posterior, fit.mismatch)
+            reading = _read_with_draws(model, structure, predict, posterior, problem.mismatch)
         confirm(reading, structure)
         simplest = _simplest(reading.model)
-
-    if bambi_model is not None:
-        origin = bambi.frame_origin(bambi_model)
-        observations = bambi.with_frame_index(observations, origin)
-    return Problem(
-        observations=observations,
+    return replace(
+        problem,
         model=simplest,
-        description=_describe("PyMC" if bambi_model is None else "Bambi", scored, reading),
-        default_labels=True,
-        container=container,
+        description=f"{problem.description}, {_describe(reading)}",
         response=reading.y,
         is_lognormal=structure.is_lognormal,
         has_vectors=structure.has_vectors,
+    )
+
+
+def read_fitted_graph(
+    user_model: pm.Model | bambi.BambiModel, data: UserData, var_name: str | None
+) -> Problem:
+    """The problem of any model and its fit, with no attempt to write it as a Gaussian one."""
+    model, bambi_model = _graph_of(user_model)
+    scored = _scored_variable(model, var_name)
+    if "Minibatch" in kind(scored):
+        raise ValueError(
+            f"{scored.name!r} has a total_size, as for a Minibatch, so its density is not that of "
+            "its rows. Compute the log-likelihood with a model of all the rows, and pass the fit "
+            "alone: ul.loo(fit)."
+        )
+    with np.errstate(all="ignore"):
+        problem, _ = _beside_data(model, bambi_model, scored, data)
+    has_vectors = is_multivariate(scored) and problem.observations.ndim > 1
+    return replace(problem, has_vectors=has_vectors)
+
+
+def _graph_of(user_model: pm.Model | bambi.BambiModel) -> tuple[pm.Model, bambi.BambiModel | None]:
+    """The PyMC model, and any Bambi model that holds it."""
+    if isinstance(user_model, pm.Model):
+        return user_model, None
+    bambi_model = bambi.built(user_model)
+    return bambi_model.backend.model, bambi_model
+
+
+def _beside_data(
+    model: pm.Model, bambi_model: bambi.BambiModel | None, scored: Variable, data: UserData
+) -> tuple[Problem, PosteriorDraws | None]:
+    """The model's observations, held against the data and the fit, and the fit's draws."""
+    container = data if is_container(data) else None
+    origin: Origin | None
+    observations, origin = observed.model_observations(model, scored)
+    posterior = _posterior(model, bambi_model, container)
+    fit = Agreement() if container is None else agreement(model, container, posterior)
+    if data is not None:
+        observations = observed.checked_against(
+            observations, data, keep_labels=origin is not None, fit_is_confirmed=fit.confirmed
+        )
+    if bambi_model is not None:
+        origin = bambi.frame_origin(bambi_model)
+        observations = bambi.with_frame_index(observations, origin)
+
+    library = "PyMC" if bambi_model is None else "Bambi"
+    problem = Problem(
+        observations=observations,
+        model=None,
+        description=f"the {library} model of {scored.name!r}",
+        default_labels=True,
+        container=container,
         origin=origin,
         named_data=partial(_named_data, model, data, origin, observations),
         mismatch=fit.mismatch,
+        fitted=None if posterior is None else FittedGraph(posterior, scored),
     )
+    return problem, posterior
 
 
 def _scored_variable(model: pm.Model, var_name: str | None) -> Variable:
@@ -179,13 +217,11 @@ def _simplest(model: ConditionalGaussian) -> Gaussian | ConditionalGaussian:
     return model.given(model.at(no_hyperparameters), dense)
 
 
-def _describe(library: str, scored: Variable, reading: Reading) -> str:
+def _describe(reading: Reading) -> str:
     unknown = [rv.name for rv in _hyperparameters(reading)]
     scales = f"unknown {listing(unknown)}" if unknown else "known scales"
     coefficients = len(reading.model.flat)
-    return (
-        f"the {library} model of {scored.name!r}, with {coefficients} coefficient(s) and {scales}"
-    )
+    return f"with {coefficients} coefficient(s) and {scales}"
 
 
 def _named_data(

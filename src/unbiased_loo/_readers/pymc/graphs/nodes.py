@@ -17,7 +17,7 @@ from pytensor.graph.basic import Apply, Variable
 from pytensor.graph.op import Op
 from pytensor.tensor.random.type import RandomType
 
-from unbiased_loo._core.feedback import listing
+from unbiased_loo._core.feedback import NotGaussianError, listing
 
 Result = TypeVar("Result")
 
@@ -25,17 +25,13 @@ SHAPE_OPS = ("Shape", "Shape_i")
 ASSERTIONS = ("Assert", "CheckAndRaise", "CheckParameterValue")  # they return their first input
 
 
-class UnsupportedError(ValueError):
-    """The model is not Gaussian given its hyperparameters."""
-
-
 def refuse(variables: Iterable[Variable], reason: str) -> NoReturn:
     """Raise the error for an unsupported model."""
     names = sorted({variable.name for variable in variables})
-    raise UnsupportedError(
+    raise NotGaussianError(
         f"No exact LOO for this model, because of {listing(names)}: "
         f"{reason}. Supported are normal and log-normal likelihoods with continuous parameters. "
-        "For other models, use az.loo."
+        "For any other model, sample it and pass the fit too: ul.loo(fit, model)."
     )
 
 

@@ -1,0 +1,1 @@
+"""The engine for any fit: Pareto smoothed importance sampling of its pointwise log-likelihood."""
