@@ -23,7 +23,7 @@ from unbiased_loo._readers.pymc import distributions
 from unbiased_loo._readers.pymc.affine.algebra import multiply
 from unbiased_loo._readers.pymc.affine.forms import Form, add
 from unbiased_loo._readers.pymc.graphs.nodes import kind
-from unbiased_loo._readers.pymc.priors import concentration
+from unbiased_loo._readers.pymc.priors import standardised
 from unbiased_loo._readers.pymc.priors.centred import log_cosh
 from unbiased_loo._readers.pymc.priors.latent import Latent, Shape
 
@@ -57,15 +57,47 @@ def noncentred_form(latent: Latent, rv: Variable) -> Form:
     return RECIPES[kind(rv)].form(latent, latent.shape(rv), **latent.parameters(rv))
 
 
+def _partly_centred(
+    latent: Latent, shape: Shape, width: Form, log_mode: Form | None = None
+) -> Form:
+    """t = θ / √(width² + resolution²), for new elements of θ. The width is on the log scale.
+
+    If the data pin a variable down, then t must shrink as the width grows, and that curved ridge
+    is as slow to integrate as a funnel. So θ is like t only where the prior is narrower than the
+    data can resolve, and elsewhere it is like the variable's log. A sd that rests on n rows has a
+    resolution of about 1/√n. That is a guess, which decides only how soon the integral converges.
+
+    A prior's mode that is curved in θ bends the ridge too. Given its log, t gets a shift that
+    undoes the mode's movement wherever the prior is wide.
+    """
+    tape = latent.tape
+    rows = sum(latent.values[rv].size for rv in latent.model.observed_RVs if rv in latent.values)
+    resolution = math.sqrt(math.prod(shape) / max(rows, 1))
+    slope = tape.map(lambda width: 1 / np.hypot(width, resolution), width).broadcast(shape)
+    latent.add_log_prior(tape.map(np.log, slope))
+    t = multiply(tape, slope, latent.new_hyperparameters(shape))
+    if log_mode is None:
+        return t
+
+    def shift(log_mode: Array, at_origin: Array, width: Array) -> Array:
+        return (at_origin - log_mode) * width / (width**2 + resolution**2)
+
+    origin = np.zeros((1, len(latent.hyperparameters)))
+    (at_origin,) = tape.compile([log_mode])(origin)
+    at_origin = np.where(np.isfinite(at_origin), at_origin, 0.0)
+    return add(t, tape.map(shift, log_mode, at_origin[0], width))
+
+
 def log_of_unit_gamma(latent: Latent, shape: Shape, alpha: Form) -> Form:
     """log g, for g ~ Gamma(alpha, rate=alpha), whose mean is 1."""
     tape = latent.tape
-    t = latent.new_hyperparameters(shape)
     if not alpha.factor.any():  # a known width makes no funnel
-        latent.add_log_prior(tape.map(concentration.log_gamma_density, t, alpha))
-        return t
-    latent.add_log_prior(tape.map(concentration.gamma_log_prior, t, alpha))
-    log_g = tape.map(concentration.gamma_offset, t, alpha)
+        log_g = latent.new_hyperparameters(shape)
+        latent.add_log_prior(tape.map(standardised.log_gamma_density, log_g, alpha))
+        return log_g
+    t = _partly_centred(latent, shape, tape.map(standardised.gamma_width, alpha))
+    latent.add_log_prior(tape.map(standardised.gamma_log_prior, t, alpha))
+    log_g = tape.map(standardised.gamma_offset, t, alpha)
     return tape.map(lambda x: np.clip(x, -MAX_LOG, MAX_LOG), log_g)
 
 
@@ -85,24 +117,30 @@ def _inverse_gamma(latent: Latent, shape: Shape, alpha: Value, scale: Value) -> 
 
 def _weibull(latent: Latent, shape: Shape, alpha: Value, scale: Value) -> Form:
     """scale × g^(1 / alpha), for a standard exponential g."""
-    log_g = log_of_unit_gamma(latent, shape, Form.of(1.0))
+    tape = latent.tape
+    alpha = latent.positive(alpha)
+    log_g = _partly_centred(latent, shape, tape.map(lambda alpha: 1 / np.hypot(1, alpha), alpha))
+    latent.add_log_prior(tape.map(standardised.log_gamma_density, log_g, 1.0))
 
     def value(alpha: Array, scale: Array, log_g: Array) -> Array:
         return scale * np.exp(np.clip(log_g / alpha, -MAX_LOG, MAX_LOG))
 
-    return latent.tape.map(value, latent.positive(alpha), latent.positive(scale), log_g)
+    return tape.map(value, alpha, latent.positive(scale), log_g)
 
 
 def _beta(latent: Latent, shape: Shape, alpha: Value, beta: Value) -> Form:
     """Its log odds are log(alpha / beta) plus an offset."""
-    arguments = latent.new_hyperparameters(shape), latent.positive(alpha), latent.positive(beta)
-    latent.add_log_prior(latent.tape.map(concentration.beta_log_prior, *arguments))
+    tape = latent.tape
+    alpha = latent.positive(alpha)
+    beta = latent.positive(beta)
+    t = _partly_centred(latent, shape, tape.map(standardised.beta_width, alpha, beta))
+    latent.add_log_prior(tape.map(standardised.beta_log_prior, t, alpha, beta))
 
     def value(t: Array, alpha: Array, beta: Array) -> Array:
-        log_odds = np.log(alpha / beta) + concentration.beta_offset(t, alpha, beta)
+        log_odds = np.log(alpha / beta) + standardised.beta_offset(t, alpha, beta)
         return special.expit(np.clip(log_odds, -MAX_LOG, MAX_LOG))
 
-    return latent.tape.map(value, *arguments)
+    return tape.map(value, t, alpha, beta)
 
 
 def _function_of_normal(
@@ -148,25 +186,19 @@ def _half_student_t(latent: Latent, shape: Shape, nu: Value, scale: Value) -> Fo
 def _truncated_normal(
     latent: Latent, shape: Shape, mean: Value, sd: Value, lower: Value, upper: Value
 ) -> Form:
-    """The quantile at Φ(t), for a standard normal t."""
-    if isinstance(lower, Form) or isinstance(upper, Form):
-        latent.positive(latent.tape.map(np.subtract, upper, lower))
-    t = latent.new_normal_hyperparameters(shape)
-    return latent.tape.map(_truncated_normal_quantile, t, mean, latent.positive(sd), lower, upper)
+    """On the log scale, as befits a sd, if there is only a lower bound. Else by its quantiles."""
+    tape = latent.tape
+    sd = latent.positive(sd)
+    if isinstance(upper, Form) or np.isfinite(upper).any() or np.isinf(Form.of(lower).value).any():
+        latent.positive(tape.map(np.subtract, upper, lower))
+        t = latent.new_normal_hyperparameters(shape)
+        return tape.map(standardised.truncated_quantile, t, mean, sd, lower, upper)
 
-
-def _truncated_normal_quantile(
-    t: Array, mean: Array, sd: Array, lower: Array, upper: Array
-) -> Array:
-    """Solve Φ(z) = Φ(a) Φ(-t) + Φ(b) Φ(t), for the standardised bounds a and b."""
-    log_phi = special.log_ndtr
-    a = (lower - mean) / sd
-    b = (upper - mean) / sd
-    log_below = np.logaddexp(log_phi(a) + log_phi(-t), log_phi(b) + log_phi(t))
-    log_above = np.logaddexp(log_phi(-a) + log_phi(-t), log_phi(-b) + log_phi(t))
-    # The smaller of the two tails has all its digits.
-    z = np.sign(log_below - log_above) * -special.ndtri_exp(np.minimum(log_below, log_above))
-    return np.clip(mean + sd * z, lower, upper)
+    margin = tape.map(lambda mean, sd, lower: (mean - lower) / sd, mean, sd, lower)
+    log_mode = tape.map(lambda sd, margin: np.log(sd) + np.arcsinh(margin / 2), sd, margin)
+    t = _partly_centred(latent, shape, tape.map(standardised.truncated_width, margin), log_mode)
+    latent.add_log_prior(tape.map(standardised.truncated_log_prior, t, margin))
+    return add(lower, multiply(tape, sd, tape.map(standardised.truncated_excess, t, margin)))
 
 
 def _von_mises(latent: Latent, shape: Shape, direction: Value, kappa: Value) -> Form:
