@@ -1,5 +1,6 @@
 """Each kind of model that is taken, against refits with dense matrices."""
 
+import json
 import re
 
 import numpy as np
@@ -10,26 +11,32 @@ from scipy import stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
-from families import FAMILIES, NILE, OUTLIER, SPEED, family
-from oracles import conditional, mixed_predictive, refit_terms
+from families import FAMILIES, NILE, OUTLIER_SIZES, SPEED, family
+from oracles import DATA, conditional, mixed_predictive, refit_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
 # The oracle's own error, by the number of hyperparameters. Its grid is coarse for three.
 TOLERANCE = {1: 1e-6, 2: 2e-3, 3: 1e-2}
+SAMPLED_TOLERANCE = 0.02  # for more hyperparameters, where both sides sample
+REFITS = json.loads((DATA / "oracles" / "families.json").read_text())
 
 
-@pytest.mark.parametrize("outlier", [0, 10])
+@pytest.mark.parametrize("outlier", OUTLIER_SIZES)
 @pytest.mark.parametrize("name", FAMILIES)
 def test_a_family_matches_refits(name, outlier):
-    case, rows = family(name, outlier), [OUTLIER]
+    case = family(name, outlier)
     result = ul.loo(case.model, var_name="y")
-    folds = [case.width * row + np.arange(case.width) for row in rows]
-    expected = refit_terms(case.y, folds, case.moments, case.size) - case.log * case.y[rows]
-    sampled = case.size > 3
-    assert result.integration == ("sobol" if sampled else "lattice")
-    assert (0 < result.mcse <= 0.01) if sampled else result.mcse == 0
-    tolerance = TOLERANCE.get(case.size, 0.02) / (1 if outlier else 10)
-    assert_allclose(result.elpd_i[rows], expected, rtol=0, atol=tolerance)
+    if case.size > 3:
+        assert result.integration == "sobol"
+        assert 0 < result.mcse <= 0.01
+    else:
+        assert result.integration == "lattice"
+        assert result.mcse == 0
+
+    tolerance = TOLERANCE.get(case.size, SAMPLED_TOLERANCE)
+    if not outlier:
+        tolerance /= 10
+    assert_allclose(result.elpd_i, REFITS[f"{name}, outlier {outlier}"], rtol=0, atol=tolerance)
     assert np.isfinite(result.interval()).all()
 
 
@@ -41,8 +48,14 @@ def ar_covariance(rho, n):
     return root @ root.T, root[:, len(rho) :].sum(axis=1)
 
 
-A, B = (np.exp(-np.abs(np.subtract.outer(x, x))) for x in (np.arange(4.0), np.arange(6.0) / 3))
-WALK, (AR2, DRIFT) = np.tri(24) @ np.tri(24).T, ar_covariance([0.5, -0.3], 24)
+def exponential_kernel(x):
+    return np.exp(-np.abs(np.subtract.outer(x, x)))
+
+
+A = exponential_kernel(np.arange(4.0))
+B = exponential_kernel(np.arange(6.0) / 3)
+WALK = np.tri(24) @ np.tri(24).T
+AR2, DRIFT = ar_covariance([0.5, -0.3], 24)
 START = {"init_dist": pm.Normal.dist(0, 1)}
 KNOWN = {
     "zero_sum_2d": (
@@ -113,7 +126,8 @@ def test_each_vector_of_a_batch_is_one_observation():
     density, mean, variance = zip(
         *(conditional(NILE, 0 * NILE, cov, f) for f in np.arange(24).reshape(6, 4)), strict=True
     )
-    result, predictions = ul.loo(model), ul.loo_predict(model)
+    result = ul.loo(model)
+    predictions = ul.loo_predict(model)
     assert (result.n_data_points, list(result.elpd_i["year"])) == (6, list(range(1900, 1906)))
     assert_allclose(result.elpd_i, density)
     assert_allclose(predictions["mean"], mean, atol=1e-10)
@@ -123,7 +137,8 @@ def test_each_vector_of_a_batch_is_one_observation():
 def test_a_log_normal_is_a_normal_of_the_log_with_its_jacobian():
     case = family("log_normal")
     line = ul.LinearModel(np.vander(SPEED, 2), sigma=stats.halfnorm(), prior_sd=1)
-    result, expected = ul.loo(case.model), ul.loo(case.y, line, log_jacobian=-case.y)
+    result = ul.loo(case.model)
+    expected = ul.loo(case.y, line, log_jacobian=-case.y)
     assert_allclose(result.elpd_i, expected.elpd_i, atol=1e-6)
     assert_allclose(result.interval(), expected.interval(), atol=1e-3)
 
@@ -140,7 +155,6 @@ def test_a_log_normal_is_a_normal_of_the_log_with_its_jacobian():
     ],
 )
 def test_no_more_is_fixed_than_must_be(mean, unknown):
-
     with pm.Model() as model:
         pm.Normal("y", mean(), 1, observed=NILE)
     assert re.search(unknown, ul.loo(model).model)

@@ -91,6 +91,17 @@ def test_each_series_of_a_batch_is_one_observation():
     assert_allclose(ul.loo(model).elpd_i, expected)
 
 
+def test_an_observed_autoregression_with_a_normal_prior_on_rho():
+    y = np.sin(np.arange(40) / 2) + np.tile(Y[:8], 5)
+    with pm.Model() as model:
+        rho = pm.Normal("rho", 0, 1, shape=1)
+        pm.AR("y", rho, pm.HalfNormal("sigma", 2), init_dist=pm.Normal.dist(0, 10), observed=y)
+    result = ul.loo(model)
+    # The value is from the dense precision on a grid, and is known to three decimals.
+    assert result.elpd == pytest.approx(-56.768, abs=5e-4 + 3 * result.mcse)
+    assert not result.warning
+
+
 def test_a_lagged_predictor_keeps_the_left_out_value_in_the_next_row():
     before = Y[:-1]
     after = Y[1:]

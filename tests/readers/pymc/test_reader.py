@@ -92,7 +92,8 @@ def test_ways_of_writing_a_regression_give_the_model_classes_results(name):
 
 
 def test_flat_and_correlated_priors_with_known_noise_per_row():
-    cov, sigma = np.array([[4, 1.5], [1.5, 1]]), 1 + abs(w)
+    cov = np.array([[4, 1.5], [1.5, 1]])
+    sigma = 1 + abs(w)
     model = build(lambda: X @ pm.MvNormal("beta", [0, 0], cov) + w, sigma=sigma)
     assert_allclose(ul.loo(model).elpd_i, refits(y, X, sigma=sigma, prior_cov=cov, offset=w))
     model = build(lambda: X @ pm.Flat("beta", shape=2), tau=0.25)
@@ -178,7 +179,9 @@ def test_normal_inverse_gamma_matches_its_student_t_form(form, outlier):
 def test_eight_schools(form):
     case = REFERENCE["unknown_scales"]["eight_schools"]
     with pm.Model() as model:
-        mu, tau, sigma = pm.Normal("mu", 0, 5), pm.HalfCauchy("tau", 5), np.array(case["sigma"])
+        mu = pm.Normal("mu", 0, 5)
+        tau = pm.HalfCauchy("tau", 5)
+        sigma = np.array(case["sigma"])
         if form == "centred":
             mu = pm.Normal("theta", mu, tau, shape=8)
         elif form == "non_centred":
@@ -227,7 +230,8 @@ def test_varying_intercepts_and_slopes_match_a_dense_grid(centred, three_scales_
 
 @pytest.mark.parametrize("flat", [False, True])
 def test_a_noise_sd_for_each_of_two_groups_matches_a_dense_grid(flat):
-    side, prior_sd = (x > 0).astype(int), 3e3 if flat else 2
+    side = (x > 0).astype(int)
+    prior_sd = 3e3 if flat else 2
     model = build(
         lambda: X @ (pm.Flat("beta", shape=2) if flat else pm.Normal("beta", 0, 2, shape=2)),
         sigma=lambda: pm.LogNormal("s", 0, 0.5, shape=2)[side],
