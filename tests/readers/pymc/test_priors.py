@@ -87,14 +87,7 @@ HIERARCHIES = {
 }
 
 
-# A kink or a funnel keeps the lattice from its target of 1e-6, and the result says so.
-NEARLY_CONVERGED = pytest.mark.filterwarnings("ignore:The quadrature did not.*off by .e-06")
-
-
-@pytest.mark.parametrize(
-    "name",
-    [pytest.param(x, marks=[NEARLY_CONVERGED] if x == "laplace" else []) for x in HIERARCHIES],
-)
+@pytest.mark.parametrize("name", HIERARCHIES)
 def test_a_prior_whose_width_can_go_to_zero(name):
     in_pymc, in_scipy = HIERARCHIES[name]
     with pm.Model() as model:
@@ -108,8 +101,9 @@ def test_a_prior_whose_width_can_go_to_zero(name):
     means = np.log1p(in_scipy(widths).ppf(p) ** 2)
     log_weights = log_weight_width[:, None] + log_weight
     expected = terms_from_nodes(log_weights.ravel(), stats.norm(means.reshape(-1, 1)).logpdf(Y))
-    assert result.integration == "lattice"
-    assert_allclose(result.elpd_i, expected, atol=1e-4)
+    # The Laplace density has a kink, on which the lattice gives way to sampling.
+    assert result.integration == ("sobol" if name == "laplace" else "lattice")
+    assert_allclose(result.elpd_i, expected, atol=1e-4 + 3 * result.mcse)
 
 
 def test_hierarchical_gamma_noise_has_no_false_mode_in_its_tails():
@@ -137,18 +131,19 @@ def test_a_student_t_coefficient_whose_nu_can_be_huge():
     assert_allclose(ul.loo(model).elpd_i, expected, atol=1e-5)
 
 
-@NEARLY_CONVERGED
 def test_a_density_that_rounding_has_ruined_makes_no_mode():
     """An ordered transform on one element changes nothing, but keeps PyMC's own density."""
 
-    def terms(**options):
+    def result(**options):
         with pm.Model() as model:
             shape = 1 + pm.HalfCauchy("excess", 5)
             noise = pm.Gamma("sigma", shape, shape, shape=1, **options)
             pm.Normal("y", 1, noise[0], observed=Y)
-        return ul.loo(model).elpd_i
+        return ul.loo(model)
 
-    assert_allclose(terms(transform=pm.distributions.transforms.ordered), terms(), atol=1e-3)
+    centred = result(transform=pm.distributions.transforms.ordered)
+    assert centred.mcse < 0.01
+    assert_allclose(centred.elpd_i, result().elpd_i, atol=1e-3 + 3 * centred.mcse)
 
 
 def test_a_random_walk_of_log_sds_has_no_funnel():
