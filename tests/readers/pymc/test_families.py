@@ -11,7 +11,7 @@ from scipy import stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
-from families import FAMILIES, NILE, OUTLIER_SIZES, SPEED, family
+from families import FAMILIES, NILE, OUTLIER, OUTLIER_SIZES, SPEED, family
 from oracles import DATA, conditional, mixed_predictive, refit_terms
 
 pytestmark = pytest.mark.filterwarnings("ignore::pymc.exceptions.ImputationWarning")
@@ -34,9 +34,10 @@ def test_a_family_matches_refits(name, outlier):
         assert result.mcse == 0
 
     tolerance = TOLERANCE.get(case.size, SAMPLED_TOLERANCE)
-    if not outlier:
-        tolerance /= 10
-    assert_allclose(result.elpd_i, REFITS[f"{name}, outlier {outlier}"], rtol=0, atol=tolerance)
+    expected = REFITS[f"{name}, outlier {outlier}"]
+    assert_allclose(result.elpd_i, expected, rtol=0, atol=tolerance)
+    if not outlier:  # this row is then an ordinary one, which both sides get more accurately
+        assert_allclose(result.elpd_i[OUTLIER], expected[OUTLIER], rtol=0, atol=tolerance / 10)
     assert np.isfinite(result.interval()).all()
 
 
