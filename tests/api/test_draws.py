@@ -24,8 +24,10 @@ def unequal_noise(rate=3):
 
 def predictive(row, left_out):
     others = y[(GROUP[row] == GROUP) & ~left_out]
-    count, mean = len(others), others.sum() / (len(others) + 1)
-    shape, rate = 3 + count / 2, 3 + (others @ others - (count + 1) * mean**2) / 2
+    count = len(others)
+    mean = others.sum() / (count + 1)
+    shape = 3 + count / 2
+    rate = 3 + (others @ others - (count + 1) * mean**2) / 2
     return stats.t(2 * shape, mean, np.sqrt(rate / shape * (1 + 1 / (count + 1))))
 
 
@@ -49,11 +51,11 @@ def test_terms_and_predictions_match_the_closed_form(fit, groups):
     assert_allclose(result.elpd_i, terms, atol=result.quadrature_error)
     assert "exact" not in str(result).split("Model")[0]
 
-    found = ul.loo_predict(fit, unequal_noise(), groups=groups)
-    assert_allclose(found["mean"], [t.mean() for t in exact], atol=1e-8)
-    assert_allclose(found["sd"], [t.std() for t in exact], rtol=0.05)
+    predictions = ul.loo_predict(fit, unequal_noise(), groups=groups)
+    assert_allclose(predictions["mean"], [t.mean() for t in exact], atol=1e-8)
+    assert_allclose(predictions["sd"], [t.std() for t in exact], rtol=0.05)
     assert_allclose(
-        special.ndtri(found["pit"]),
+        special.ndtri(predictions["pit"]),
         [special.ndtri(t.cdf(v)) for t, v in zip(exact, y, strict=True)],
         atol=0.1,
     )

@@ -40,7 +40,8 @@ def test_p_and_the_approximate_fields_follow_the_posterior_of_sigma():
     sigma = np.exp(np.linspace(-3, 4, 400))
     log_weights = [stats.multivariate_normal(cov=s**2 * np.eye(10) + 4).logpdf(y) for s in sigma]
     weights = special.softmax(log_weights + HALF_NORMAL.sigma.logpdf(sigma) + np.log(sigma))
-    rows, ones = np.arange(10), np.ones((10, 1))
+    rows = np.arange(10)
+    ones = np.ones((10, 1))
     within = [stats.norm(*oracles.predictive(y, ones, rows, rows, s, 2)).pdf(y) for s in sigma]
     plug_in = ul.loo(y, ul.NormalMean(sigma=np.sqrt(weights @ sigma**2), prior_sd=2))
     result = ul.loo(y, HALF_NORMAL)
@@ -50,21 +51,24 @@ def test_p_and_the_approximate_fields_follow_the_posterior_of_sigma():
 
 @pytest.mark.parametrize("outlier", [20, 500])
 def test_the_nodes_reach_the_posterior_without_an_outlier(outlier):
-    data, prior = np.append(y, outlier), stats.halfcauchy()
+    data = np.append(y, outlier)
+    prior = stats.halfcauchy()
     result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=2))
     assert_allclose(result.elpd_i, on_a_grid(data, prior, 2, high=12), rtol=0, atol=1e-6)
 
 
 def test_a_prior_at_odds_with_the_data_gives_two_modes():
     # Either sigma is small and the mean is far from its prior, or sigma explains the gap.
-    data, prior = 9.6 + 0.1 * y, stats.halfcauchy()
+    data = 9.6 + 0.1 * y
+    prior = stats.halfcauchy()
     result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=1))
     assert_allclose(result.elpd_i, on_a_grid(data, prior, 1), rtol=0, atol=1e-6)
 
 
 @pytest.mark.parametrize("outlier", [30, 8])
 def test_a_mode_that_only_a_leave_one_out_posterior_has(outlier):
-    data, prior = 20 + 0.1 * np.random.default_rng(0).normal(size=40), stats.halfcauchy(scale=5)
+    prior = stats.halfcauchy(scale=5)
+    data = 20 + 0.1 * np.random.default_rng(0).normal(size=40)
     data[0] += outlier
     result = ul.loo(data, ul.NormalMean(sigma=prior, prior_sd=1.2))
     assert_allclose(result.elpd_i, on_a_grid(data, prior, 1.2, -4, 5), rtol=0, atol=1e-6)
@@ -103,7 +107,8 @@ def test_more_columns_than_rows(prior, has_p):
 @pytest.mark.parametrize("n", [2, 3, 10])
 def test_one_row_more_than_the_rank(n):
     # Without any one row the rest can be fitted perfectly, so sigma reaches far toward zero.
-    X, prior = np.random.default_rng(1).normal(size=(n, n - 1)), stats.halfnorm()
+    X = np.random.default_rng(1).normal(size=(n, n - 1))
+    prior = stats.halfnorm()
     result = ul.loo(y[:n], ul.LinearModel(np.tile(X, 4), sigma=prior, prior_sd=0.5))
     axis = np.linspace(-17, 3, 900)
     expected = oracles.grid_loo(y[:n], lambda s: s**2 * np.eye(n) + X @ X.T, [prior], axis)
