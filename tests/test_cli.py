@@ -70,3 +70,23 @@ def test_flags_cannot_replace_standardised_priors(tmp_path, capsys):
         pm.Normal("y", X @ pm.Normal("beta", 1, 3, shape=2), observed=y)
     assert main([save(ul.attach(y, model), tmp_path), "--prior-sd", "3"]) == 1
     assert "standardised" in capsys.readouterr().err
+
+
+def test_several_files_are_compared_and_a_bare_fit_gets_psis(tmp_path, capsys):
+    fits = {
+        name: exact_fit(y, 1, 2, X=X[:, :columns], groups={"constant_data": None})
+        for name, columns in (("small", 1), ("large", 2))
+    }
+    for name, fit in fits.items():
+        fit.to_netcdf(tmp_path / f"{name}.nc", engine="h5netcdf")
+    paths = [str(tmp_path / f"{name}.nc") for name in fits]
+    assert main(paths) == 0
+    assert capsys.readouterr() == (f"{ul.compare(fits)}\n", "")
+    assert main(paths[:1]) == 0
+    assert capsys.readouterr() == (f"{ul.loo(fits['small'])}\n", "")
+
+
+def test_a_saved_result_is_printed(tmp_path, capsys):
+    result = ul.loo(exact_fit(y, 1, 2, X=X))
+    assert main([save(result.to_dataset(), tmp_path)]) == 0
+    assert capsys.readouterr() == (f"{result}\n", "")

@@ -29,7 +29,7 @@ def subtract(first: Entry, second: Entry, mean_design: Any = None) -> Estimate:
     assumptions = a.estimate.assumptions.shared_with(b.estimate.assumptions)
     variances = _variances(a, b, mean_design, assumptions)
     estimate = Estimate.of_terms(a.pointwise - b.pointwise, variances, assumptions)
-    return with_interval(estimate, a, b)
+    return replace(with_interval(estimate, a, b), doubtful=a.warning or b.warning)
 
 
 def _on_one_scale(a: FoldScores, b: FoldScores) -> FoldScores:

@@ -13,6 +13,10 @@ NEGATIVE_VARIANCE = (
     "be. Use interval() for the uncertainty."
 )
 NAIVE_INTERVAL = "The interval is just the naive one, from the SE, and often covers too little."
+DOUBTFUL_TERMS = (
+    "WARNING: some terms of one or both models cannot be trusted, and so neither can this "
+    "difference or its interval. Print their results to see which."
+)
 SAME_ROWS_ONLY = (
     "The interval is for new responses at the same rows: this was saved without the model that the "
     "one for new rows needs. Compute it again."
@@ -42,6 +46,8 @@ class Estimate:
         The default interval. `_intervals` puts it in, unless there are too few folds.
     naive : bool
         Whether ``new_rows`` had to treat the terms as independent.
+    doubtful : bool
+        For a difference, whether either result has a warning.
     """
 
     value: float
@@ -50,6 +56,7 @@ class Estimate:
     assumptions: Assumptions = field(default_factory=Assumptions)
     new_rows: NewRowsInterval | None = None
     naive: bool = False
+    doubtful: bool = False
 
     @classmethod
     def of_terms(cls, terms: Array, variances: Variances, assumptions: Assumptions) -> "Estimate":
@@ -102,6 +109,8 @@ class Estimate:
     def caveats(self) -> list[str]:
         """What to know about the numbers that do exist."""
         caveats = []
+        if self.doubtful:
+            caveats.append(DOUBTFUL_TERMS)
         if self.naive:
             caveats.append(NAIVE_INTERVAL)
         if self.new_rows is None and self.variances.fixed_design is not None:

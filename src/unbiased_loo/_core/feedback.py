@@ -39,7 +39,7 @@ class NotGaussianError(ValueError):
 
 
 class ImproperPosteriorError(ValueError):
-    """A posterior seems to be improper, with all the data or without a fold. Then no term exists."""
+    """A posterior seems improper, with all the data or without a fold. Then no term exists."""
 
 
 def warn(message: str) -> None:

@@ -28,13 +28,22 @@ def _verdict(comparison: Comparison) -> list[str]:
     """Sentences on which models can be told from the reference, and which cannot."""
     names = comparison.table.index
     others = ~comparison.is_reference
+    # A doubtful reference spoils every difference.
+    doubtful = comparison.listed_under("warning")
+    unjudged = others & (doubtful | doubtful[~others].any())
+    reference = _joined(names[~others])
+    if doubtful.any():
+        sentences = [f"The {comparison.role} model, as these numbers stand, is {reference}."]
+    else:
+        sentences = [f"The {comparison.role} model is {reference}."]
+
+    others &= ~unjudged
     lower, upper = comparison.gain_bounds()
     tied = others & (lower <= 0) & (upper >= 0)
     better = others & (lower > 0)
     worse = others & (upper < 0)
     undecided = others & ~(tied | better | worse)  # their bounds are NaN
 
-    sentences = [f"The {comparison.role} model is {_joined(names[~others])}."]
     if tied.any():
         level = percentage(comparison.prob)
         sentences.append(f"{_joined(names[tied])} cannot be told from it at the {level} level.")
@@ -46,6 +55,8 @@ def _verdict(comparison: Comparison) -> list[str]:
         sentences.append(
             f'No interval exists for {_joined(names[undecided])}: see .attrs["notes"].'
         )
+    if unjudged.any():
+        sentences.append(f"No verdict on {_joined(names[unjudged])}: some terms are doubtful.")
     return sentences
 
 

@@ -132,12 +132,15 @@ def read_result(state: State) -> FoldScores:
 
 def write_difference(estimate: Estimate) -> State:
     """A difference in its stored form."""
-    return _write_estimate(estimate, "elpd_diff")
+    state = _write_estimate(estimate, "elpd_diff")
+    if estimate.doubtful:
+        state["warning"] = True
+    return state
 
 
 def read_difference(state: State) -> Estimate:
     """The difference that `write_difference` describes."""
-    return _read_estimate(state, "elpd_diff")
+    return replace(_read_estimate(state, "elpd_diff"), doubtful=state.get("warning", False))
 
 
 def _write_estimate(estimate: Estimate, value_key: str) -> State:

@@ -266,3 +266,16 @@ def test_a_result_of_az_loo_gets_our_interval_from_its_weights():
 def test_predictions_need_a_gaussian_model():
     with pytest.raises(ValueError, match="loo_expectations and loo_pit"):
         ul.loo_predict(bare_fit())
+
+
+@pytest.mark.parametrize("doubtful_is_best", [True, False])
+def test_no_verdict_is_given_where_a_result_is_doubtful(doubtful_is_best):
+    line = ul.loo(y, LINE)
+    level = ul.loo(y, ul.NormalMean(sigma=5, prior_sd=2))
+    assert "clearly worse" in repr(ul.compare({"line": line, "level": level}))
+
+    (line if doubtful_is_best else level)["warning"] = True
+    text = " ".join(repr(ul.compare({"line": line, "level": level})).split())
+    assert "No verdict on 'level'" in text
+    assert "clearly" not in text
+    assert "WARNING" in repr(pickle.loads(pickle.dumps(ul.difference(line, level))))

@@ -75,7 +75,10 @@ def test_slabs_run_through_a_grid_in_order(shape):
 def test_the_workers_of_a_running_client_do_the_slabs(tmp_path):
     paths = [stored(way, tmp_path) for way in ("zarr", "dask")]
     options = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0", "threads_per_worker": 1}
-    with LocalCluster(n_workers=2, processes=False, **options) as cluster, Client(cluster):
+    with (
+        LocalCluster(n_workers=2, processes=False, protocol="tcp://", **options) as cluster,
+        Client(cluster),
+    ):
         for path in paths:
             with get_task_stream() as stream:
                 result = ul.loo(path, groups=GROUPINGS["runs"])

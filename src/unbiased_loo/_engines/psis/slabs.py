@@ -23,7 +23,7 @@ from unbiased_loo._core.feedback import Progress, listing
 from unbiased_loo._core.labels import labels_at
 from unbiased_loo._engines.psis.weights import Smoothing, WeightedFolds, weigh
 
-SLAB_CELLS = 2**22  # 34 MB of float64: a slab's work arrays then take little memory
+SLAB_CELLS = 2**21  # 17 MB of float64
 # A stored chunk is decompressed whole, once for each slab that reaches into it. So slabs grow to
 # the chunks' width, up to this many cells (268 MB).
 MAX_SLAB_CELLS = 2**25

@@ -9,6 +9,8 @@ from unbiased_loo._core import pareto
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._engines.psis.influence import Roots
 
+BLOCK_CELLS = 2**18  # 2 MB of float64, so that the work arrays stay in the cache
+
 
 class Smoothing(NamedTuple):
     """What is the same for all the blocks."""
@@ -78,8 +80,9 @@ class WeightedFolds(NamedTuple):
 def weigh(log_likelihood: np.ndarray, folds: Indices, smoothing: Smoothing) -> list[WeightedFolds]:
     """PSIS for the (draws, folds) log-likelihood of these folds, in blocks that fit the cache."""
     blocks = []
-    for start in range(0, len(folds), pareto.FOLDS_AT_A_TIME):
-        block = slice(start, start + pareto.FOLDS_AT_A_TIME)
+    width = max(1, BLOCK_CELLS // len(log_likelihood))
+    for start in range(0, len(folds), width):
+        block = slice(start, start + width)
         by_fold = np.array(log_likelihood[:, block].T, dtype=float, order="C")
         blocks.append(_weigh_block(by_fold, folds[block], smoothing))
     return blocks
