@@ -89,8 +89,10 @@ def test_entries_may_be_data_with_settings():
 
 
 @pytest.mark.parametrize("wins", [True, False])
-def test_a_plain_az_loo_result_gets_the_naive_interval_and_says_so(wins):
+def test_an_az_loo_result_without_weights_gets_the_naive_interval_and_says_so(wins):
     psis = az.loo(exact_fit(y, 1.3 if wins else 3, 3), pointwise=True)
+    if hasattr(psis, "log_weights"):  # ArviZ 0.23 never keeps them.
+        psis.log_weights = None
     ours = line(sigma=4 if wins else 1)
     results = {"psis": psis, "line": ours, "wide": line(sigma=5)}
     table = ul.compare(results)
@@ -255,8 +257,8 @@ def test_bad_arguments():
         ul.compare({"a": line(), "b": line()}, groups=np.arange(24) % 6)
     with pytest.raises(TypeError, match="dict"):
         ul.compare([line(), line()])
-    with pytest.raises(TypeError, match=r"ul\.loo\(data, model\)"):
-        ul.compare({"a": line(), "b": (y, LEVEL)})
+    with pytest.raises(TypeError, match="For the model 'b'"):
+        ul.compare({"a": line(), "b": (y, {"sigma": 1})})
     with pytest.raises(ValueError, match="method"):
         ul.compare({"a": line(), "b": line()}, method="best")
     with pytest.raises(ValueError, match="mean_design"):

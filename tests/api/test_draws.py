@@ -75,5 +75,5 @@ def test_folds_that_the_draws_do_not_cover_are_named(fit):
 def test_the_draws_must_be_there_and_be_the_models(fit):
     with pytest.raises(ValueError, match="prior of 'variance' differs"):
         ul.loo(fit, unequal_noise(rate=2))
-    with pytest.raises(ValueError, match="the fit lacks 'variance'"):
+    with pytest.raises(ValueError, match="lacks the draws of 'variance'"):
         ul.loo(container(posterior={"mu": fit["posterior"]["mu"]}), unequal_noise())

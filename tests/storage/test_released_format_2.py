@@ -138,7 +138,10 @@ def test_pickled_models_give_their_results_again():
     for name, model in unpickle("models").items():
         expected = EXPECTED["models"][name]
         assert repr(model) == expected["repr"]
-        assert ul.loo(y, model).elpd == pytest.approx(expected["elpd"], abs=1e-6)
+        result = ul.loo(y, model)
+        # Two quadratures need only agree to their error, which is stated for one term.
+        stated_error = len(y) * result.quadrature_error
+        assert result.elpd == pytest.approx(expected["elpd"], abs=1e-9 + stated_error)
 
 
 def test_the_pickles_of_the_papers_experiment_open_whole():

@@ -4,7 +4,7 @@ The same cells and paragraphs are laid out as text and as HTML::
 
                      elpd  elpd_diff     90% interval  diff_p_worse
     own slopes    -861.54       0.00             best             -
-    common slope  -885.01     -23.47  -48.96 to 10.08          0.90
+    common slope  -885.01     -23.47  -48.92 to 10.10          0.90
 
     The best model is 'own slopes'. 'common slope' cannot be told from it at the 90% level.
 """

@@ -11,7 +11,7 @@ from unbiased_loo._core.feedback import listing
 from unbiased_loo._readers.draws import HOW_TO_ADD, SAMPLE_DIMS
 from unbiased_loo._readers.pymc.affine.forms import Form
 from unbiased_loo._readers.pymc.distributions import log_density
-from unbiased_loo._readers.pymc.graphs.evaluate import StrayDrawError
+from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError, StrayDrawError
 from unbiased_loo._readers.pymc.graphs.nodes import upstream
 from unbiased_loo._readers.pymc.posterior import PosteriorDraws
 
@@ -38,6 +38,8 @@ class FittedGraph:
         self._check_parents_were_kept()
         try:
             values = self._evaluate()
+        except ShapeError as error:
+            raise error.explained(self.scored.name) from None
         except (StrayDrawError, NotImplementedError) as error:
             raise ValueError(
                 f"The fit has no log-likelihood of {self.scored.name!r}, and it cannot be computed "

@@ -84,8 +84,11 @@ def read_fitted_graph(
             "its rows. Compute the log-likelihood with a model of all the rows, and pass the fit "
             "alone: ul.loo(fit)."
         )
-    with np.errstate(all="ignore"):
-        problem, _ = _beside_data(model, bambi_model, scored, data)
+    try:
+        with np.errstate(all="ignore"):
+            problem, _ = _beside_data(model, bambi_model, scored, data)
+    except ShapeError as error:
+        raise error.explained(scored.name) from None
     has_vectors = is_multivariate(scored) and problem.observations.ndim > 1
     return replace(problem, has_vectors=has_vectors)
 
@@ -159,11 +162,7 @@ def _read_to_integrate(model: pm.Model, structure: Structure, predict: bool) -> 
     try:
         return rewrite(model, structure, predict)
     except ShapeError as error:
-        raise ValueError(
-            f"The model of {structure.observed[0].name!r} does not fit together: {error}. If "
-            "pm.set_data gave it rows to predict, set the data back. Else check for a column "
-            "vector."
-        ) from None
+        raise error.explained(structure.observed[0].name) from None
 
 
 def _read_with_draws(

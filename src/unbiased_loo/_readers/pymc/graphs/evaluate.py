@@ -35,6 +35,13 @@ class StrayDrawError(Exception):
 class ShapeError(ValueError):
     """Two arrays in the graph do not fit together."""
 
+    def explained(self, observed_name: str) -> ValueError:
+        """The error for the user, with its likely causes."""
+        return ValueError(
+            f"The model of {observed_name!r} does not fit together: {self}. If pm.set_data gave it "
+            "rows to predict, set the data back. Else check for a column vector."
+        )
+
 
 class Evaluator:
     """The values of a graph's variables, given those of the model's random ones.
