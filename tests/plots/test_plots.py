@@ -95,6 +95,10 @@ def test_a_naive_interval_is_not_drawn_as_a_calibrated_one():
     assert_allclose(spans(ax.collections[0]), table.loc[[1, 3], ["diff_lower", "diff_upper"]])
     assert [text.get_text() for text in ax.texts] == ["best", "naive only"]
 
+    table.attrs["warning"] = [table.index[0], 3]
+    notes = [text.get_text() for text in ul.plot_compare(table).texts]
+    assert sorted(notes) == ["best, doubtful", "doubtful", "naive only"]
+
 
 def predictions(n, outside, spread=3):
     """Intervals of ±1, which just the given rows miss, each by more than the one before."""

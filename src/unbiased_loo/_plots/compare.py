@@ -57,13 +57,13 @@ def plot_compare(table: pd.DataFrame, ax: "Axes | None" = None) -> "Axes":
     names = [style.wrapped(name) for name in table.index]
     ax = style.axes(ax, _figure_height(names))
     rows = np.arange(len(table))
-    calibrated = comparison.has_interval & ~comparison.listed_under("naive")
+    has_ours = comparison.has_interval & ~comparison.listed_under("naive")
 
     ax.axvline(0, **style.GUIDE_LINE)
-    _draw_our_intervals(ax, comparison, calibrated)
-    _draw_naive_intervals(ax, comparison, calibrated)
+    _draw_our_intervals(ax, comparison, has_ours)
+    _draw_naive_intervals(ax, comparison, has_ours)
     ax.plot(comparison.column("elpd_diff"), rows, "o", color="black", label="elpd_diff")
-    _write_notes(ax, comparison, calibrated)
+    _write_notes(ax, comparison, has_ours)
 
     ax.margins(x=style.X_MARGIN)
     ax.set_xlabel(f"elpd of {comparison.direction}")
@@ -91,25 +91,25 @@ def _figure_height(names: list[str]) -> float:
     return style.FRAME_HEIGHT + row_height * len(names)
 
 
-def _draw_our_intervals(ax: "Axes", comparison: Comparison, calibrated: Mask) -> None:
-    if not (calibrated & ~comparison.is_reference).any():
+def _draw_our_intervals(ax: "Axes", comparison: Comparison, has_ours: Mask) -> None:
+    if not (has_ours & ~comparison.is_reference).any():
         return
     label = f"{percentage(comparison.prob)} interval"
-    if (calibrated & comparison.listed_under("approximate")).any():
+    if (has_ours & comparison.listed_under("approximate")).any():
         label += " (approximate)"
-    rows = np.flatnonzero(calibrated)
+    rows = np.flatnonzero(has_ours)
     lower = comparison.column("diff_lower")[rows]
     upper = comparison.column("diff_upper")[rows]
     ax.hlines(rows, lower, upper, color=style.BLUE, linewidth=BAR_WIDTH, label=label)
 
 
-def _draw_naive_intervals(ax: "Axes", comparison: Comparison, calibrated: Mask) -> None:
+def _draw_naive_intervals(ax: "Axes", comparison: Comparison, has_ours: Mask) -> None:
     """elpd_diff ± z dse, below our interval where there is one."""
     centre = comparison.column("elpd_diff")
     z = special.ndtri((1 + comparison.prob) / 2)
     half_width = z * comparison.column("dse")
     ax.hlines(
-        np.arange(len(centre)) + np.where(calibrated, NAIVE_OFFSET, 0),
+        np.arange(len(centre)) + np.where(has_ours, NAIVE_OFFSET, 0),
         centre - half_width,
         centre + half_width,
         color=style.ORANGE,
@@ -118,11 +118,17 @@ def _draw_naive_intervals(ax: "Axes", comparison: Comparison, calibrated: Mask) 
     )
 
 
-def _write_notes(ax: "Axes", comparison: Comparison, calibrated: Mask) -> None:
-    """Mark the reference, and each model that has no interval of ours."""
+def _write_notes(ax: "Axes", comparison: Comparison, has_ours: Mask) -> None:
+    """Mark the reference, each model that has no interval of ours, and each that is doubtful."""
     is_reference = comparison.is_reference
+    is_doubtful = comparison.listed_under("warning")
     for row, difference in enumerate(comparison.column("elpd_diff")):
+        words = []
         if is_reference[row]:
-            ax.annotate(comparison.role, (difference, row), **NOTE_ABOVE)
-        elif not calibrated[row]:
-            ax.annotate("naive only", (difference, row), **NOTE_ABOVE)
+            words.append(comparison.role)
+        elif not has_ours[row]:
+            words.append("naive only")
+        if is_doubtful[row]:
+            words.append("doubtful")
+        if words:
+            ax.annotate(", ".join(words), (difference, row), **NOTE_ABOVE)
