@@ -27,7 +27,10 @@ class Influence(Protocol):
         """
 
     def squared_errors(self) -> Array:
-        """For each fold, the part q of minus its term that is a square, and so skewed."""
+        """For each fold, q: its term is about a constant minus q, which is a square and so skewed.
+
+        With a normal predictive, q is half the squared standardised error of the prediction.
+        """
 
     def predictive_variances(self) -> Array | None:
         """For each scored row, the variance v of its prediction from the others, if it is known."""

@@ -7,10 +7,14 @@ Along each dim, an array is paired with a template by these rules, in this order
     (none)               a b c            by position
     c a b                a b c            by label
     0 1 2                a b c            by position: pandas and ArviZ put in 0, 1, 2 by default
-    a b z                a b c            an error
+    a b z                a b c            an error, unless they match once both are made text
 
-That leaves 2 0 1 against 0 1 2. They are paired by label, unless the caller knows that 0 1 2 may
-have been put in after the rows were shuffled. It then sets ``refuse_ambiguous``, and gets an error.
+The rules are the same with the two sides swapped. That leaves 2 0 1 against 0 1 2. They are paired
+by label, unless the caller knows that 0 1 2 may have been put in after the rows were shuffled. It
+then sets ``refuse_ambiguous``, and gets an error.
+
+An array is *stacked* if several dims have been flattened into one, whose labels are then tuples.
+Except in `labelled`, a ``name`` is only what an error message calls the array.
 """
 
 from collections.abc import Callable, Hashable
@@ -64,7 +68,7 @@ def label_positions(source: pd.Index, target: pd.Index) -> Indices | None:
     return order if (order >= 0).all() else None
 
 
-def reorder(
+def label_order(
     source: pd.Index | None,
     target: pd.Index | None,
     source_name: str,
@@ -131,7 +135,7 @@ def by_row(
 
     The array has the template's shape, or is flat, or names some of the template's dims and is
     repeated along the others. With ``columns`` it has one more dim, and the result is
-    (rows, columns).
+    (rows, columns). The module's rules explain ``refuse_ambiguous``.
     """
     array = _on_template_dims(array, template, name, columns)
     row_shape = array.shape[:-1] if columns else array.shape
@@ -139,10 +143,10 @@ def by_row(
         for dim, template_dim in zip(array.dims, template.dims, strict=False):
             source = array.indexes.get(dim)
             target = template.indexes.get(template_dim)
-            order = reorder(source, target, name, "the observations", refuse_ambiguous)
+            order = label_order(source, target, name, "the observations", refuse_ambiguous)
             array = array.isel({dim: order})
     elif row_shape == (template.size,):
-        _check_stacking(array, template, name)
+        _check_stacking(flat=array, grid=template, name=name)
     else:
         raise ValueError(
             f"{name} must have a row for each of the {template.size} observations, which have "
@@ -199,7 +203,7 @@ def row_order(
     Either of the two may be the stacked form of the other.
     """
     if template.ndim == 1 and array.ndim > 1:
-        _check_stacking(template, array, name)
+        _check_stacking(flat=template, grid=array, name=name)
         return np.arange(array.size)
     return by_row(numbered(array), template, name, refuse_ambiguous)
 

@@ -24,7 +24,7 @@ from numpy.typing import ArrayLike
 from unbiased_loo._core import checks, limits
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.feedback import warn
-from unbiased_loo._core.labels import by_row, label_positions, labelled, numbered, reorder
+from unbiased_loo._core.labels import by_row, label_order, label_positions, labelled, numbered
 
 FRAME_INDEX = "data_index"  # the coordinate in which observations keep their data frame's index
 
@@ -111,7 +111,8 @@ class FrameOrigin:
         if column is not None and _values(value).equals(column):
             return observed  # It is the frame's own column, even if its index has been reset.
 
-        order = np.arange(rows.size)[reorder(labels, frame.index, name, "the model's data frame")]
+        in_frame_order = label_order(labels, frame.index, name, "the model's data frame")
+        order = np.arange(rows.size)[in_frame_order]
         if len(order) != len(frame):
             raise self._wrong_length(rows.size, name)
         if column is not None and _is_shuffled(_values(value)[order], column):

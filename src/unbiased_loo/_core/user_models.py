@@ -15,7 +15,7 @@ from numpy.typing import ArrayLike
 
 from unbiased_loo._core import checks, limits
 from unbiased_loo._core.arrays import Array
-from unbiased_loo._core.labels import labelled, reorder
+from unbiased_loo._core.labels import label_order, labelled
 
 # A number or an array in any form, or for sigma a frozen scipy.stats distribution. Once a model is
 # made, it is a float, an ndarray, a DataArray or that distribution.
@@ -249,7 +249,7 @@ def _per_column(given: Setting, values: Array, name: str, design: xr.DataArray) 
     array = labelled(given, values)
     column_labels = design.indexes.get(design.dims[-1])
     for dim in array.dims:
-        order = reorder(array.indexes.get(dim), column_labels, name, "X's columns")
+        order = label_order(array.indexes.get(dim), column_labels, name, "X's columns")
         array = array.isel({dim: order})
     return _frozen(array.values)
 
@@ -268,7 +268,7 @@ def _per_row(given: Setting, values: Setting, name: str, design: xr.DataArray) -
         )
     if array.ndim == 1 and len(row_dims) == 1:
         labels = array.indexes.get(array.dims[0])
-        array = array[reorder(labels, design.indexes.get(row_dims[0]), name, "X")]
+        array = array[label_order(labels, design.indexes.get(row_dims[0]), name, "X")]
     return _read_only(array, given=given)
 
 

@@ -1,8 +1,16 @@
 """Open the pickles of format 1, which name the private classes of the first release.
 
 None of the modules that they name exists any more. `register` puts an empty module in the place of
-each, with a stand-in for each class. A stand-in takes the old attributes, gathers them under the
-keys of format 2, and turns into today's object.
+each, with a stand-in for each class. A stand-in takes the old attributes, and turns into today's
+object. A result's and a difference's attributes were nested, like this:
+
+    LooResult     the public fields, and _details
+    Details       report, and source if the result was pointwise
+    Source        the observations and what went with them, and model
+    Difference    the public fields, and _report
+    Report        var_naive, assume (OldAssumptions) and uncertainty (OldUncertainty)
+
+They are gathered under the keys of format 2, and `_storage.format_1` adds the keys that they lack.
 """
 
 import sys
@@ -15,7 +23,7 @@ import pandas as pd
 
 from unbiased_loo._output.results import Difference, LooResult
 from unbiased_loo._pickles.registry import KINDS
-from unbiased_loo._storage import format_1
+from unbiased_loo._storage import format_1 as stored_format_1
 from unbiased_loo._storage.schema import State
 
 # A pickle holds an obstacle as its number.
@@ -63,6 +71,7 @@ def _stand_in(convert: Callable[[State], Any]) -> type:
 
 
 def _estimate_state(report: Any) -> State:
+    """An old Report, under the keys of format 2."""
     uncertainty = report.uncertainty
     state = {
         "var_naive": report.var_naive,
@@ -78,13 +87,13 @@ def _estimate_state(report: Any) -> State:
 
 
 def _source_state(source: OldRecord) -> State:
-    """Format 2 kept the old attributes' names, those of the model too, behind a prefix."""
+    """An old Source and its model, under the keys of format 2: their own names, with a prefix."""
     attributes = dict(vars(source))
     attributes |= vars(attributes.pop("model"))
     return {f"source_{name}": value for name, value in attributes.items()}
 
 
-def _result(attributes: State) -> LooResult:
+def _convert_result(attributes: State) -> LooResult:
     details = attributes["_details"]
     if "_mgr" in attributes:  # ArviZ 0.23's result is a Series, which keeps its fields in there
         series = pd.Series.__new__(pd.Series)
@@ -97,19 +106,20 @@ def _result(attributes: State) -> LooResult:
         state["elpd_i"] = attributes["elpd_i"]
     if details.source is not None:
         state |= _source_state(details.source)
-    return LooResult._from_scores(format_1.read_result(state))
+    return LooResult._from_scores(stored_format_1.read_result(state))
 
 
-def _difference(attributes: State) -> Difference:
+def _convert_difference(attributes: State) -> Difference:
     state = {"elpd_diff": attributes["elpd_diff"], **_estimate_state(attributes["_report"])}
-    return Difference._from_estimate(format_1.read_difference(state))
+    return Difference._from_estimate(stored_format_1.read_difference(state))
 
 
-def _simulation(attributes: State) -> Any:
+def _convert_simulation(attributes: State) -> Any:
     state = {name.lstrip("_"): value for name, value in attributes.items()}
     return KINDS["simulation"].read(state)
 
 
+# For each old module, what stands in for each of its classes.
 STAND_INS: dict[str, dict[str, Any]] = {
     "_models": {
         "NormalMean": _stand_in(KINDS["normal_mean"].read),
@@ -118,14 +128,14 @@ STAND_INS: dict[str, dict[str, Any]] = {
     "_psis": {"PsisCheck": _stand_in(KINDS["psis_check"].read)},
     "_report": {"Report": OldRecord},
     "_results": {
-        "LooResult": _stand_in(_result),
-        "Difference": _stand_in(_difference),
+        "LooResult": _stand_in(_convert_result),
+        "Difference": _stand_in(_convert_difference),
         "Details": OldRecord,
         "Source": OldRecord,
     },
-    "_simulate": {"Simulation": _stand_in(_simulation)},
+    "_simulate": {"Simulation": _stand_in(_convert_simulation)},
     "_theory": {"Theory": _stand_in(KINDS["theory"].read)},
-    "_maths": {"Obstacle": int},
+    "_maths": {"Obstacle": int},  # pickle calls Obstacle(number), and so gets the number
     "_maths.interval": {"Pivot": OldPivot},
     "_maths.linear": {"Gaussian": OldRecord},
     "_maths.noise": {"Assumptions": OldAssumptions},

@@ -19,9 +19,9 @@ SAMPLE_DIMS = ("chain", "draw")
 FALSE_ALARMS = 1e-4  # the share of right fits that a test would reject, were its errors normal
 # A Monte Carlo error is itself estimated, and from skewed draws. So an error is held against a t
 # distribution with few degrees of freedom. tests/benchmarks/psis_verdicts.py counts the alarms.
-DRAWS_PER_DOF = 20
+EFFECTIVE_DRAWS_PER_DOF = 20
 MIN_DOF = 3
-ROUNDING = 1e-5  # an error in a log density that float32 draws can cause
+FLOAT32_ERROR = 1e-5  # the absolute error in a log density that float32 draws can cause
 
 HOW_TO_ADD = (
     "Add a pointwise one: in PyMC with pm.compute_log_likelihood(idata, model=model); in Bambi "
@@ -34,15 +34,15 @@ HOW_TO_ADD = (
 def with_sample_dims(group: xr.Dataset) -> xr.Dataset:
     """The group with the dims chain and draw put back, where selecting or stacking took them away.
 
-    ``sel(chain=0)`` leaves one chain, and so does ``az.extract``. A group that has no trace of
-    draws, such as one of posterior means, is left as it is.
+    Draws that have no dim for their chains, as after ``sel(chain=0)`` or ``az.extract``, become one
+    chain. A group that has no trace of draws, such as one of posterior means, is left as it is.
     """
     if "draw" not in group.dims:
         if "draw" not in group.coords:
             return group
-        if group["draw"].ndim == 0:
+        if group["draw"].ndim == 0:  # one draw was selected
             group = group.expand_dims("draw")
-        else:
+        else:  # the draws were stacked into another dim
             stacked = group["draw"].dims[0]
             labels = group.get_index(stacked).to_flat_index().to_numpy()
             group = group.drop_vars([stacked, *SAMPLE_DIMS], errors="ignore")
@@ -82,7 +82,7 @@ def can_have_log_likelihood(problem: Problem) -> bool:
 
 
 def _find_log_likelihood(problem: Problem) -> xr.DataArray:
-    """The fit's own, or else the model's at the fit's draws."""
+    """The fit's own log-likelihood, or else the model's at the fit's draws."""
     group = _arviz.group(problem.container, "log_likelihood")
     name = problem.observations.name
     if group is not None and name in group:
@@ -90,7 +90,7 @@ def _find_log_likelihood(problem: Problem) -> xr.DataArray:
     if problem.fitted is not None:
         computed = problem.fitted.log_likelihood()
         if computed.shape[len(SAMPLE_DIMS) :] != problem.units.shape:
-            return computed
+            return computed  # It cannot take the labels. `log_likelihood` checks its size.
         dims = (*SAMPLE_DIMS, *problem.units.dims)
         return xr.DataArray(computed.values, problem.units.coords, dims, name)
 
@@ -141,15 +141,16 @@ def chance_limit(tests: int, dof: Array | float) -> Array:
 
 def beyond_chance(error: Array, mcse: Array, effective_draws: Array) -> Mask:
     """Which errors are too large for their Monte Carlo errors. All three have one shape."""
-    dof = np.maximum(np.nan_to_num(effective_draws) / DRAWS_PER_DOF, MIN_DOF)
-    return np.abs(error) > chance_limit(error.size, dof) * mcse + ROUNDING
+    dof = np.maximum(np.nan_to_num(effective_draws) / EFFECTIVE_DRAWS_PER_DOF, MIN_DOF)
+    return np.abs(error) > chance_limit(error.size, dof) * mcse + FLOAT32_ERROR
 
 
 def log_likelihood_mismatch(draws: Array, expected: Array, allowed: Array | float = 0.0) -> Mask:
-    """Where the mean of (chain, draw, fold) draws is not the expected one, of shape (fold,).
+    """Which folds' mean log-likelihoods differ from the expected ones by more than chance.
 
-    The expected mean may itself be off by ``allowed``. A plain mean has no importance weights, so
-    this test holds up where PSIS fails.
+    ``draws`` is the log-likelihood, as (chain, draw, fold). ``expected`` has the shape (fold,), and
+    may itself be off by ``allowed``. A plain mean has no importance weights, so this test holds up
+    where PSIS fails.
     """
     error = np.abs(draws.mean(axis=(0, 1)) - expected)
     unexplained = np.maximum(error - allowed, 0)

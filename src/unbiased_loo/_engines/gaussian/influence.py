@@ -1,7 +1,9 @@
 """What each fold adds to the other folds' terms, in a Gaussian model.
 
-Let P be the precision of the data, e the residuals from the other folds' predictions, and s the
-scores of the hyperparameters. To first order,
+`Influence` defines that matrix, D. Let e_i be fold i's residuals from the other folds' prediction,
+and P_ij the block of the data's precision matrix for folds i and j. Let s_i be fold i's *score* in
+Fisher's sense: in effect the gradient of its term in the hyperparameters θ, times a root of their
+posterior covariance. To first order,
 
     D_ij = -e_i' P_ij e_j + s_i' s_j        for i ≠ j
 
@@ -31,14 +33,15 @@ class GaussianInfluence:
     Attributes
     ----------
     y : (all rows,) array
-        The observations on their normal scale: first the scored ones, then any others.
+        The observations, on the scale on which they are normal. First come the *scored* ones, which
+        are in the folds, and then those of any other observed variable.
     model : NormalMean or Gaussian
         Their model, with estimates in place of any unknown hyperparameters.
     folds : Folds
         The partition of the scored rows.
     hyperparameter_scores : (folds, rank) array or None
-        s. Times its transpose, it is the covariance that the hyperparameters' posterior gives to
-        the terms log p(y_F | y without F, θ). None if they are all known.
+        Row i is s_i, so that s_i' s_j is the posterior covariance over θ of two folds' terms
+        log p(y_F | y without F, θ). None if all the hyperparameters are known.
     ready_qr : QrFit or None
         The model's decomposition, if it has been made already.
     """
@@ -97,9 +100,9 @@ class GaussianInfluence:
         """D x: from shape (folds, vectors) to (1, folds, vectors)."""
         # Rows in no fold have a residual of zero, so whichever fold they index adds nothing.
         residual = self._conditioned.residual[:, None]
-        x_by_row = x if self.by_row else x[self.folds.padded(len(self.y))]
-        by_row = residual * self._conditioned.precision(residual * x_by_row)
-        product = -self.folds.sum(by_row.T).T
+        x_of_rows = x if self.by_row else x[self.folds.padded(len(self.y))]
+        row_products = residual * self._conditioned.precision(residual * x_of_rows)
+        product = -self.folds.sum(row_products.T).T
         product -= self._diagonal[:, None] * x
 
         scores = self.hyperparameter_scores
@@ -108,7 +111,7 @@ class GaussianInfluence:
         return product[None]
 
     def squared_errors(self) -> Array:
-        """For each fold, the part of minus its term that is a square."""
+        """Half of each fold's squared distance. Its term is a normalising constant minus this."""
         return np.maximum(self._distances, 0) / 2
 
     def predictive_variances(self) -> Array:
@@ -128,6 +131,7 @@ class GaussianInfluence:
 
     def compact(self) -> "GaussianInfluence":
         """A copy without the decompositions, which are several times as large as the design."""
+        # A copy also starts with none of the cached properties.
         return replace(self, ready_qr=None)
 
     def with_scored_rows(self, y: Array) -> "GaussianInfluence":
@@ -135,7 +139,7 @@ class GaussianInfluence:
         return replace(self, y=np.append(y, self.y[len(y) :]), ready_qr=None)
 
     def with_scores_of_one_scale(self) -> "GaussianInfluence":
-        """With the scores that one unknown scale would have, where the true ones were not kept.
+        """A copy with the scores of one unknown sigma, for older files that do not hold their own.
 
         A fold's score for log sigma is its squared distance minus its size, and the posterior
         variance of log sigma is about 1 / 2n.

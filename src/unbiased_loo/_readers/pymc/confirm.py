@@ -43,7 +43,7 @@ def confirm(reading: Reading, structure: Structure) -> None:
     at_point = Evaluator(observed_values(latent.model) | values)
 
     expected = sum(_log_likelihood_by_pymc(at_point, rv) for rv in structure.observed)
-    as_read, rounding = _log_likelihood_as_read(reading, structure, node, u[reading.columns])
+    as_read, rounding = _log_likelihood_as_read(reading, structure, node, u[reading.coefficients])
     if not abs(as_read - expected) <= rounding:
         refuse(structure.observed, "its log density is not what its graph suggests")
 

@@ -1,8 +1,12 @@
 """Gather the observed variables' forms into the model that the solvers take.
 
+A `Form` is an array whose elements are sums of value × factor × coefficient. The *coefficients* are
+standard normal or flat, and the *factors* are functions of the hyperparameters θ. `affine.forms`
+has an example. Calling a `Latent` on a variable of the graph gives that variable's form.
+
 Each observed variable gives a block of rows: its values, the form of their mean, and their noise.
-The blocks are stacked, with the scored variable first. Each pair of a coefficient and a factor in
-the mean then becomes a column of the design.
+The blocks are stacked, and the *scored* variable, which is the one to cross-validate, comes first.
+Each pair of a coefficient and a factor in the mean then becomes a column of the design.
 """
 
 import math
@@ -18,7 +22,7 @@ from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.conditional import MEAN, ConditionalGaussian, Parameters
 from unbiased_loo._readers.pymc import distributions
 from unbiased_loo._readers.pymc.affine import algebra
-from unbiased_loo._readers.pymc.affine.forms import Form, add, concatenate
+from unbiased_loo._readers.pymc.affine.forms import ONE, Form, add, concatenate
 from unbiased_loo._readers.pymc.affine.tape import Tape, coefficient_free
 from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError
 from unbiased_loo._readers.pymc.graphs.nodes import kind, refuse
@@ -26,7 +30,9 @@ from unbiased_loo._readers.pymc.priors.gaussian import gaussian_form, is_gaussia
 from unbiased_loo._readers.pymc.priors.latent import Latent, Shape
 from unbiased_loo._readers.pymc.structure import Structure
 
-DENSE_FROM = 0.5  # the share of non-zero cells above which a design is stored as a dense array
+# A design with more than this share of non-zero cells is stored as a dense array. The choice of a
+# solver looks at that, so this is not `matrices.DENSE_SHARE`, which is about the speed of products.
+DENSE_FROM = 0.5
 
 
 class ObservedRows(NamedTuple):
@@ -35,6 +41,7 @@ class ObservedRows(NamedTuple):
     Attributes
     ----------
     y : array
+        The observations, or their logs for a LogNormal.
     mean, sd : Form
         Of the shape of y.
     covariance : Form or None
@@ -57,18 +64,21 @@ class Reading(NamedTuple):
         All the observations, the scored ones first.
     model : ConditionalGaussian
     latent : Latent
-    columns : (coefficients,) array
+    coefficients : (coefficients,) array of int
         For each of the model's coefficients, its number in ``latent``. Unused ones are dropped.
     """
 
     y: Array
     model: ConditionalGaussian
     latent: Latent
-    columns: Indices
+    coefficients: Indices
 
 
 def assemble(latent: Latent, structure: Structure, predict: bool) -> Reading:
-    """The model of all the observed variables, once the free ones have their forms."""
+    """The model of all the observed variables, once the free ones have their forms.
+
+    With ``predict``, each element of a scored vector will be predicted on its own.
+    """
     blocks = []
     for rv in structure.observed:
         with latent.working_on(rv):
@@ -81,9 +91,10 @@ def assemble(latent: Latent, structure: Structure, predict: bool) -> Reading:
     sd = concatenate([rows.sd for rows in blocks])
     _check_constants(latent, structure.scored, mean, sd)
     smooth = not any(latent.rough.intersection(rv.owner.inputs) for rv in structure.observed)
-    model, columns = _conditional_gaussian(latent, mean, sd, _stacked_covariance(blocks[0]), smooth)
+    covariance = _stacked_covariance(blocks[0])  # only the scored variable can have kept one
+    model, coefficients = _conditional_gaussian(latent, mean, sd, covariance, smooth)
     y = np.concatenate([rows.y.ravel() for rows in blocks])
-    return Reading(y=y, model=model, latent=latent, columns=columns)
+    return Reading(y=y, model=model, latent=latent, coefficients=coefficients)
 
 
 def _read_rows(latent: Latent, rv: Variable) -> ObservedRows:
@@ -144,13 +155,14 @@ def _rows_from_form(latent: Latent, rv: Variable, y: Array) -> ObservedRows:
 
 def _rows_with_noise(tape: Tape, y: Array, mean: Form, noise: Form) -> ObservedRows:
     """The rows of a vector y = mean + R ε, from the form of R ε. Their covariance is R R'."""
-    sources, source = np.unique(noise.coefficient, return_inverse=True)
-    weights = replace(noise, coefficient=np.full_like(source, MEAN))
-    if noise.is_monomial and len(sources) == y.size:  # each row has an ε of its own
-        return ObservedRows(y=y, mean=mean, sd=tape.map(np.abs, weights.reshape(y.size)))
+    # Each entry of the form is an entry of R. Its element is the row, and its ε gives the column.
+    epsilons, column = np.unique(noise.coefficient, return_inverse=True)
+    without_epsilons = replace(noise, coefficient=np.full_like(column, MEAN))
+    if noise.is_monomial and len(epsilons) == y.size:  # each row has an ε of its own
+        return ObservedRows(y=y, mean=mean, sd=tape.map(np.abs, without_epsilons.reshape(y.size)))
     limits.limit_entries(y.size**2)
-    cells = noise.element * len(sources) + source
-    root = replace(weights, shape=(y.size, len(sources)), element=cells).collect()
+    flat_position = noise.element * len(epsilons) + column
+    root = replace(without_epsilons, shape=(y.size, len(epsilons)), element=flat_position).collect()
     return _correlated_rows(y, mean, algebra.matmul(tape, root, root.transpose()))
 
 
@@ -179,8 +191,9 @@ def _needs_covariance(
 def _given_earlier_elements(tape: Tape, y: Array, mean: Form, covariance: Form) -> ObservedRows:
     """Independent rows with the same density for each whole vector, which any solver can take.
 
-    With covariance = L L' and d = diag L, the residuals (d L⁻¹)(y - mean) are independent, with
-    the sds d. The matrix d L⁻¹ has ones on its diagonal, and the rest of it goes into the mean.
+    Let covariance = L L', and let S be the diagonal part of L. Then S L⁻¹ (y - mean) has
+    independent elements, whose sds are those in S. The matrix S L⁻¹ has ones on its diagonal, and
+    the rest of it goes into the mean.
     """
     root = algebra.cholesky(tape, covariance)
     sd = algebra.diagonal(root)
@@ -206,7 +219,7 @@ def _check_constants(latent: Latent, scored: Variable, mean: Form, sd: Form) -> 
             "the priors for NaN or inf, and each prior covariance for being positive definite."
         )
     for form in (sd, *latent.positives):
-        if not form.factor.any() and not (form.constant() > 0).all():
+        if not form.has_factors and not (form.constant() > 0).all():
             raise ValueError(
                 "The model has an invalid sd, scale or shape: each must be positive. Check them."
             )
@@ -216,18 +229,19 @@ def _conditional_gaussian(
     latent: Latent, mean: Form, sd: Form, covariance: Form | None, smooth: bool
 ) -> tuple[ConditionalGaussian, Indices]:
     """The model, and the coefficients that it uses. It numbers those, and its factors, afresh."""
-    # The solvers take each row's sd as a positive number times one factor.
+    # The solvers take each row's sd as a positive number times one factor. Any other sd is made a
+    # factor of its own, by recording it on the tape through np.positive, which is the identity.
     is_one_term = len(sd.element) == sd.size and sd.is_monomial
     if not (is_one_term and (sd.value > 0).all()):
         sd = latent.tape.map(np.positive, sd)
 
-    is_constant = (mean.coefficient == MEAN) & (mean.factor == 0)
+    is_constant = (mean.coefficient == MEAN) & (mean.factor == ONE)
     design, coefficient, factor = mean.where(~is_constant).matrix()
     if design.nnz > DENSE_FROM * math.prod(design.shape):
         design = design.toarray()
 
     used_coefficients = np.unique(coefficient[coefficient != MEAN])
-    mean_factors = np.union1d([0], factor)
+    mean_factors = np.union1d([ONE], factor)
     noise_factors = np.unique(sd.factor)
     renumbered = np.searchsorted(used_coefficients, coefficient)
     model = ConditionalGaussian(
@@ -250,7 +264,7 @@ def _compile_parameters(
     latent: Latent, mean_factors: Indices, noise_factors: Indices, covariance: Form | None
 ) -> Callable[[Array], Parameters]:
     """All that depends on θ, as a function of nodes of shape (nodes, size of θ)."""
-    unknown_positives = [form for form in latent.positives if form.factor.any()]
+    unknown_positives = [form for form in latent.positives if form.has_factors]
     outputs = [
         add(0.0, *latent.log_priors),
         Form.symbols(mean_factors.shape, factor=mean_factors),

@@ -106,5 +106,5 @@ def _stays_noncentred(latent: Latent, rv: Variable) -> bool:
     if kind(rv) == "Normal":
         return True
     is_normal = distributions.ingredients(rv, latent.model.basic_RVs) <= NORMAL
-    depends_on_theta = rv in latent.values and latent.values[rv].factor.any()
+    depends_on_theta = rv in latent.values and latent.values[rv].has_factors
     return is_normal and depends_on_theta

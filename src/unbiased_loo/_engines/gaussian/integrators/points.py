@@ -1,4 +1,8 @@
-"""Randomised Sobol points, strictly inside the unit cube."""
+"""Randomised Sobol points, strictly inside the unit cube.
+
+Each coordinate of a Sobol point is the lower end of one of 2**BITS equal cells. It is moved to the
+middle of its cell, since a quantile function would take 0 to minus infinity.
+"""
 
 import numpy as np
 from scipy.stats import qmc
@@ -6,11 +10,13 @@ from scipy.stats import qmc
 from unbiased_loo._core.arrays import Array
 
 BITS = 30  # in each coordinate
+CELLS = 2**BITS
+HALF_CELL = 0.5 / CELLS
 
 
-def sobol_points(size: int, count: int, rng: np.random.Generator) -> Array:
-    """A scrambled set of points, of shape (count, size). ``count`` must be a power of 2."""
-    return qmc.Sobol(size, bits=BITS, seed=rng).random(count) + 2.0 ** -(BITS + 1)
+def sobol_points(dimensions: int, count: int, rng: np.random.Generator) -> Array:
+    """A scrambled set of points, of shape (count, dimensions). ``count`` must be a power of 2."""
+    return qmc.Sobol(dimensions, bits=BITS, seed=rng).random(count) + HALF_CELL
 
 
 class ReplicatedSobol:
@@ -20,12 +26,15 @@ class ReplicatedSobol:
     copies give independent, unbiased estimates of an integral, whose spread shows their error.
     """
 
-    def __init__(self, size: int, replicates: int, rng: np.random.Generator) -> None:
-        self._sequence = qmc.Sobol(size, bits=BITS, seed=rng)
-        self._masks = rng.integers(2**BITS, size=(replicates, 1, size))
+    def __init__(self, dimensions: int, replicates: int, rng: np.random.Generator) -> None:
+        self._sequence = qmc.Sobol(dimensions, bits=BITS, seed=rng)
+        self._masks = rng.integers(CELLS, size=(replicates, 1, dimensions))
 
     def take(self, count: int) -> Array:
-        """The next ``count`` points of each copy in turn, of shape (replicates × count, size)."""
-        digits = (self._sequence.random(count) * 2**BITS).astype(np.int64)
-        shifted = (digits ^ self._masks).reshape(-1, digits.shape[1])
-        return (shifted + 0.5) / 2**BITS
+        """The next ``count`` points of each copy in turn, as (replicates × count, dimensions).
+
+        They are evenly spread whenever the number taken so far is a power of 2.
+        """
+        cells = (self._sequence.random(count) * CELLS).astype(np.int64)
+        shifted = (cells ^ self._masks).reshape(-1, cells.shape[1])
+        return shifted / CELLS + HALF_CELL

@@ -71,11 +71,11 @@ def _orthogonal_root(columns: Array, flat_basis: Array) -> Array:
         columns = columns - flat_basis @ (flat_basis.T @ columns)
 
     # W = Q R and R' = Q₂ R₂ give W W' = (Q R₂')(Q R₂')'. Pivoting leaves R₂ nearly diagonal.
-    outer, triangle = thin_qr(columns)
-    inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
-    triangle[np.abs(triangle) < rounding(outer) * sizes[order]] = 0  # collinear, to rounding
+    basis, unpivoted = thin_qr(columns)
+    rotation, triangle, order = linalg.qr(unpivoted, mode="economic", pivoting=True)
+    triangle[np.abs(triangle) < rounding(basis) * sizes[order]] = 0  # collinear, to rounding
     second_triangle = np.linalg.qr(triangle.T, mode="r")
-    return outer @ (inner @ second_triangle.T)
+    return basis @ (rotation @ second_triangle.T)
 
 
 class PartlyDense:

@@ -1,9 +1,13 @@
 """The normal equations of a multilevel model, assembled for a batch of nodes by one product.
 
-Let r be the data minus their prior mean, W the loadings and D the noise variances. The equations
-are the cross-products [W r]' D⁻¹ [W r], plus the prior's precision on the diagonal. Each
-coefficient has a *slot* among their rows and columns, and so has r. For J = 3 levels, each with
-k = 2 coefficients a and b, and q = 2 shared coefficients s:
+A node is one value of the hyperparameters, and gives the factors that multiply the design's columns
+(see `ConditionalGaussian`). The module `levels` sorts the coefficients into levels and shared ones.
+
+Let r be the data minus their prior mean, so that r = W u + noise, for coefficients u that are
+standard normal or flat. Let Σ be the noise's diagonal covariance. The equations are the
+cross-products [W r]' Σ⁻¹ [W r], plus the prior's precision on the diagonal. Each coefficient has a
+*slot* among their rows and columns, and so has r. For J = 3 levels, each with k = 2 coefficients a
+and b, and q = 2 shared coefficients s:
 
     slot      0  1  2  3  4  5    6  7    8
               a₀ a₁ a₂ b₀ b₁ b₂   s₀ s₁   r
@@ -20,8 +24,9 @@ k = 2 coefficients a and b, and q = 2 shared coefficients s:
 So a level's coefficient has the slot place × J + level, where its *place* is 0 for a and 1 for b.
 Only the lower triangle is filled. Arrays have the nodes on a further, last axis.
 
-Each entry is a sum of terms of the form constant × factor × factor × weight, where the weight is
-1 / σ² for a *class* of rows. The constants take a pass over the rows, which is made only once.
+A *class* is a set of rows that have the same weight, 1 / σ², at every node. So each entry is a sum
+of products constant × factor × factor × weight. The constants take one pass over the rows, which
+serves all the nodes.
 """
 
 from dataclasses import replace
@@ -48,15 +53,15 @@ MAX_FLAT = 500
 class Assembled(NamedTuple):
     """The three parts of the equations, at a batch of nodes."""
 
-    within: Array
-    across: Array
-    corner: Array
+    within: Array  # (k, k, J, nodes)
+    across: Array  # (k, J, q + 1, nodes)
+    corner: Array  # (q + 1, q + 1, nodes)
 
 
 class NormalEquations:
     """All that the equations of different nodes have in common.
 
-    ``data`` and ``model`` are `whitened`, and ``classes`` gives each row's class.
+    ``data`` and ``model`` come from `columns.whitened`, and ``classes`` gives each row's class.
 
     Attributes
     ----------
@@ -65,6 +70,10 @@ class NormalEquations:
     design : (rows, columns) csr_array
         The model's columns, and then the data. Those that add to the mean are negated and have
         the slot of r, so that they are subtracted from the data.
+    quick_design : PartlyDense
+        The same matrix, in the form that multiplies most quickly.
+    data_slot : int
+        The slot of r, which is Jk + q.
     slot, factor : (columns,) array of int
         Of each column.
     prior_precision : (Jk + q,) array
@@ -84,8 +93,8 @@ class NormalEquations:
         self.quick_design = PartlyDense(self.design)
         self.factor = np.append(model.factor, 0)
         self.slot = np.full(len(self.factor), self.data_slot)
-        loading = np.flatnonzero(~adds_to_mean)
-        self.slot[loading] = slot_of_coefficient[model.coefficient[loading]]
+        columns_of_w = np.flatnonzero(~adds_to_mean)
+        self.slot[columns_of_w] = slot_of_coefficient[model.coefficient[columns_of_w]]
 
         self.prior_precision = np.ones(self.data_slot)
         self.prior_precision[slot_of_coefficient[model.flat]] = 0
@@ -145,7 +154,7 @@ def _slots(levels: Levels) -> Indices:
 
 
 class _CrossProducts:
-    """[W r]' D⁻¹ [W r], as a constant sparse matrix times a vector of multipliers.
+    """[W r]' Σ⁻¹ [W r], as a constant sparse matrix times a vector of multipliers.
 
     A multiplier is a distinct product factor × factor × weight. The matrix has a column for each,
     and a row for each entry of `within`, `across` and `corner`, flattened and in that order.
@@ -176,9 +185,16 @@ class _CrossProducts:
         )
 
     def _positions(self, row: Indices, column: Indices) -> Indices:
-        """Where the entries at these slots lie in the flattened parts."""
+        """Where the entries at these slots lie in the flattened parts.
+
+        Their indices are as follows, where a shared slot is counted from Jk:
+
+            within[the row's place, the column's place, their level]
+            across[the column's place, its level, the row]
+            corner[the row, the column]
+        """
         blocked = self._levels.n_blocked
-        row_place = row // max(self._levels.n_levels, 1)
+        row_place = row // max(self._levels.n_levels, 1)  # with no levels, it goes unused
         # As a level's slot is place × J + level, it already runs over two axes of each part.
         within = row_place * blocked + column
         across = self._across_start + column * self._border + (row - blocked)

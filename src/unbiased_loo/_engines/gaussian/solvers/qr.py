@@ -1,17 +1,21 @@
 """A Gaussian linear model, conditioned on its data by QR decompositions of a dense design.
 
-Rows are divided by their noise sd. S is the smoother that takes the data, minus their prior mean,
-to the posterior mean; h = diag S and R = I - S.
+This is no `Solver`: it is the algebra that `dense` runs at each node, and that `fit` runs once for
+a model whose scales are known.
+
+The design has n rows and p columns, and each row is divided by its noise sd. S is the smoother that
+takes the data to their posterior mean, both measured from the prior mean. The leverages are
+h = diag S, and R = I - S.
 
 Let U = [U₀ U₁] be an orthonormal basis of the design, where U₀ spans the columns with flat priors.
-Outside U₀ the loadings are U₁T, so the data's coordinates along U₁ have the covariance I + T T'.
-Hence
+The *loadings* are the other columns, scaled so that their coefficients are standard normal. Outside
+U₀ they are U₁T, so the data's coordinates along U₁ have the covariance I + T T'. Hence
 
     R = (I - U U') + U₁ (I + T T')⁻¹ U₁'.
 
 The first part is least squares. It costs O(np²), and does not depend on the scales: it is the
-`Reduction`. The second is the `PriorEffect`. They are added, so nothing cancels as h nears 1. Only
-QR is used, since normal equations would square the condition number.
+`Reduction`. The second is the `PriorEffect`. They are added, so nothing cancels as h nears 1. No
+normal equations are formed, since they would square the condition number.
 
 The observations lie along the last axis, so that one call serves many data sets or many nodes.
 """
@@ -53,7 +57,18 @@ SAME_FIT_TOLERANCE = 1e-12  # what rounding alone can put between two fits of on
 
 @dataclass(frozen=True)
 class QrFit:
-    """A model conditioned on its data, with S = shrunk @ basis.T. Both are (rows, rank)."""
+    """A model conditioned on its data.
+
+    Attributes
+    ----------
+    model : Gaussian
+    residuals : RowPredictives
+        Each row's residual R y and its 1 - h, from which its predictive densities follow.
+    basis : (rows, rank) array
+        U.
+    shrunk : (rows, rank) array
+        S U, which is the basis as the prior shrinks it. So S = shrunk @ basis.T.
+    """
 
     model: Gaussian
     residuals: RowPredictives
@@ -75,7 +90,7 @@ class DesignSpace(NamedTuple):
 
     basis: Array  # U, as (rows, rank)
     n_flat: int  # the columns of U₀
-    loadings: Array  # T, as (rank - n_flat, coefficients)
+    loadings: Array  # T, the model's loadings in the basis U₁: (rank - n_flat, coefficients)
     flat_condition: float  # the condition number of the flat columns
 
 
@@ -84,8 +99,8 @@ class PriorEffect(NamedTuple):
 
     residual: Array  # (..., rows): to R y
     complement: Array  # (..., rows): to 1 - h
-    squares: Array  # to the sum of squares in the evidence
-    log_normaliser: Array  # to the rest of its log: -log |I + T T'| / 2
+    squares: Array  # (...): to the sum of squares in the evidence
+    log_normaliser: Array  # (...): to the rest of its log: -log |I + T T'| / 2
 
 
 class Reduction:
@@ -123,22 +138,23 @@ class Reduction:
     def inverse_root(self, prior_scales: Array) -> Array:
         """A triangular Z with Z Z' = (I + T T')⁻¹, after T's columns are multiplied by the scales.
 
-        Those have the shape (..., coefficients).
+        The scales have the shape (..., coefficients), and Z is square, with a row for each of T's.
         """
         size = len(self.space.loadings)
         scaled = prior_scales[..., :, None] * self.space.loadings.T
         identity = np.broadcast_to(np.eye(size), (*scaled.shape[:-2], size, size))
-        roots = np.linalg.qr(np.concatenate([scaled, identity], axis=-2), mode="r")
+        # T' stacked on I has the cross-product I + T T', so Z is the inverse of its QR's triangle.
+        triangles = np.linalg.qr(np.concatenate([scaled, identity], axis=-2), mode="r")
         if size:
-            for root in roots.reshape(-1, size, size):
-                root[:], _ = linalg.lapack.dtrtri(root)  # NumPy has no triangular inverse.
-        return roots
+            for triangle in triangles.reshape(-1, size, size):  # Each is inverted in place.
+                triangle[:], _ = linalg.lapack.dtrtri(triangle)  # NumPy has no triangular inverse.
+        return triangles
 
     def prior_effect(self, inverse_root: Array) -> PriorEffect:
-        """The second part of R."""
+        """What the second part of R, which is U₁ Z Z' U₁', adds to the fit."""
         basis = self.space.basis[:, self.space.n_flat :]
-        white = np.einsum("...i,...ij->...j", self.coordinates, inverse_root)
-        unexplained = np.einsum("...ij,...j->...i", inverse_root, white)
+        white = np.einsum("...i,...ij->...j", self.coordinates, inverse_root)  # Z' U₁' y
+        unexplained = np.einsum("...ij,...j->...i", inverse_root, white)  # Z Z' U₁' y
         root = basis @ inverse_root
         pivots = np.diagonal(inverse_root, axis1=-2, axis2=-1)
         return PriorEffect(
@@ -158,6 +174,7 @@ class Reduction:
 
 
 def _design_space(model: Gaussian) -> DesignSpace:
+    """U and T, from a pivoted QR decomposition of U₀ and the loadings, side by side."""
     sigma = model.sigma[:, None]
     unweighted, flat_condition = span(equilibrate(model.design[:, model.flat]))
     flat_basis, _ = thin_qr(unweighted / sigma)
@@ -165,20 +182,20 @@ def _design_space(model: Gaussian) -> DesignSpace:
 
     # Pivoting takes the widest directions first, so a wide prior cannot swamp a narrow one. It is
     # slow, and so is done on the small triangle. The flat columns are lengthened to come first.
-    outer, triangle = thin_qr(beside(flat_basis, model.loadings / sigma))
-    longest_possible = np.sqrt(len(triangle)) * np.abs(triangle).max()
-    triangle[:, :n_flat] *= PIVOT_LEAD * longest_possible
-    inner, triangle, order = linalg.qr(triangle, mode="economic", pivoting=True)
+    first_basis, first_triangle = thin_qr(beside(flat_basis, model.loadings / sigma))
+    longest_possible = np.sqrt(len(first_triangle)) * np.abs(first_triangle).max()
+    first_triangle[:, :n_flat] *= PIVOT_LEAD * longest_possible
+    rotation, triangle, order = linalg.qr(first_triangle, mode="economic", pivoting=True)
 
     # A wide prior would magnify the rounding that collinear columns leave. This cut has no margin,
     # since in an ill-conditioned design an entry a little above it is real.
-    typical_rounding = rounding(outer) / ROUNDING_MARGIN * np.abs(triangle).max(axis=0)
+    typical_rounding = rounding(first_basis) / ROUNDING_MARGIN * np.abs(triangle).max(axis=0)
     triangle[np.abs(triangle) < typical_rounding] = 0
     kept = triangle.any(axis=1)
 
     in_given_order = triangle[kept][:, np.argsort(order)]
     return DesignSpace(
-        basis=outer @ inner[:, kept],
+        basis=first_basis @ rotation[:, kept],
         n_flat=n_flat,
         loadings=in_given_order[n_flat:, n_flat:],
         flat_condition=flat_condition,
@@ -248,7 +265,8 @@ def same_predictions(a: QrFit, b: QrFit) -> bool:
 def coefficients(y: Array, model: Gaussian) -> tuple[Array, Array]:
     """Each coefficient's posterior mean minus its prior mean, and its posterior sd.
 
-    This is least squares, with a further row for each proper prior.
+    y has the shape (rows,), and both results (coefficients,). This is least squares, with a further
+    row for each proper prior.
     """
     root = model.root
     if root.ndim == 1:

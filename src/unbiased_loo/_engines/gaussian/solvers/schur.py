@@ -1,6 +1,6 @@
 """The coefficients' posterior, by eliminating the levels of the largest factor first.
 
-With y = W u + D^½ ε and u standard normal, the posterior precision is A = I + W'D⁻¹W. The corner of
+With y = W u + Σ^½ ε and u standard normal, the posterior precision is A = I + W'Σ⁻¹W. The corner of
 A that belongs to the levels is block diagonal, and its Schur complement has only the q shared
 columns. lme4 and MixedModels.jl factor the same matrix. With the parts drawn in `equations`:
 
@@ -9,7 +9,7 @@ columns. lme4 and MixedModels.jl factor the same matrix. With the parts drawn in
                                                   L₂ L₂' = corner - C'C, the Schur complement
 
 The data ride along as a last column of `across` and `corner`, so the same steps reduce the
-right-hand side W'D⁻¹r. Arrays have the nodes last. In the subscripts of einsum, a and b are places
+right-hand side W'Σ⁻¹r. Arrays have the nodes last. In the subscripts of einsum, a and b are places
 in a level, l is the level, q a shared coefficient, n the node, and v one of several vectors.
 """
 

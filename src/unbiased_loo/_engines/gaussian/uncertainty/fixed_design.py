@@ -28,12 +28,12 @@ def noise_dof(variance: Array, kappa4: Array, dof: float, diagonal_squares: floa
 
 
 class TrueElpd(NamedTuple):
-    """The terms of the true elpd. Row j of ``slope`` is the change in b per unit of η_j."""
+    """The parts of the formula above. Any leading axes run over data sets."""
 
-    level: Array
-    b: Array
-    u: Array
-    slope: Array
+    level: Array  # (...)
+    b: Array  # (..., rank)
+    u: Array  # (rows,)
+    slope: Array  # (rank, rank): row j is the change in b per unit of η_j
 
     def minus(self, other: "TrueElpd", ratio: float) -> "TrueElpd":
         """This elpd minus another, whose noise is ``ratio`` times this one's."""

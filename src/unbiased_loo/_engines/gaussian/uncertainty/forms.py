@@ -22,8 +22,14 @@ from unbiased_loo._engines.gaussian.solvers.qr import QrFit
 class QuadraticForm:
     """ε'Qε + ℓ'ε, with Q = diag(diagonal) + left @ right.T + right @ left.T.
 
-    ``linear`` estimates ℓ without bias. Row j of ``slope`` is its change per unit of noise along
-    basis vector j of the mean design.
+    Attributes
+    ----------
+    diagonal : (rows,) array
+    left, right : (rows, columns) array
+    linear : (..., rows) array
+        An unbiased estimate of ℓ, for each data set.
+    slope : (rank, rows) array
+        Row j is the change in ``linear`` per unit of noise along basis vector j of the mean design.
     """
 
     diagonal: Array

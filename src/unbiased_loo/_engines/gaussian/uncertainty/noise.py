@@ -1,7 +1,13 @@
 """Unbiased estimates of the noise's moments, and of the variance of a quadratic form in it.
 
-H projects onto the mean design, M = I - H, d = diag M, ν = tr M, and e = M y is the residual.
-σ², κ₃ and κ₄ are the noise's cumulants, and S_k = Σ eᵢᵏ. docs/method.md derives the formulas.
+The data are y = μ + ε, where the noise ε is independent, with the cumulants σ², κ₃ and κ₄. The true
+mean μ is assumed to lie in the span of some columns, the *mean design*, and H projects onto those.
+
+    M = I - H        d = diag M         ν = tr M
+    e = M y          S_k = Σ_i e_iᵏ     w_j = Σ_i M_ij³
+
+The quadratic form is ε'Qε + ℓ'ε, with q = diag Q: see `forms`. Its ℓ depends on μ, and so is
+estimated from the same data, by L = ℓ + Cε. docs/method.md derives the formulas.
 """
 
 from functools import cached_property
@@ -30,7 +36,7 @@ class MeanDesign:
 
     @cached_property
     def powers(self) -> PowerSums:
-        """Those of M, which is -H but for its diagonal."""
+        """The sums of M_ij³ and M_ij⁴. Off the diagonal M is -H, so they follow from H's."""
         of_projection = power_sums(self.basis)
         d = self.diagonal
         h = 1 - d
@@ -40,13 +46,22 @@ class MeanDesign:
             fourths=of_projection.fourths + float(np.sum((d * d) ** 2 - (h * h) ** 2)),
         )
 
+    @property
+    def chi2_moment(self) -> int:
+        """ν(ν + 2), the mean square of a χ² variable with ν degrees of freedom."""
+        return self.dof * (self.dof + 2)
+
+    @property
+    def determinant(self) -> float:
+        """The determinant of the two equations that `NoiseMoments` solves for κ₄ and σ⁴."""
+        return self.chi2_moment * self.powers.fourths - 3 * self.diagonal_squares**2
+
     def obstacle(self, assume: Assumptions) -> Obstacle | None:
         """Why the residuals cannot give the third and fourth moments, if they cannot."""
         if len(self.basis) < MIN_OBSERVATIONS:
             return Obstacle.TOO_FEW_OBSERVATIONS
-        leading_term = self.powers.fourths * self.dof * (self.dof + 2)
-        determinant = leading_term - 3 * self.diagonal_squares**2  # of the equations for κ₄ and σ⁴
-        if not assume.zero_excess_kurtosis and determinant < SINGULAR * leading_term:
+        leading_term = self.chi2_moment * self.powers.fourths
+        if not assume.zero_excess_kurtosis and self.determinant < SINGULAR * leading_term:
             return Obstacle.NO_KURTOSIS
         if not assume.zero_skewness and self.powers.cubes.sum() < SINGULAR * self.dof:
             return Obstacle.NO_SKEWNESS
@@ -62,7 +77,13 @@ class MeanDesign:
 class NoiseMoments:
     """What the residual says of the noise, where the design has no `MeanDesign.obstacle`.
 
-    ``variance``, ``kappa4`` and ``sigma4`` estimate σ², κ₄ and σ⁴, for each data set.
+    Attributes
+    ----------
+    design : MeanDesign
+    residual : (..., rows) array
+        e. Any leading axes run over data sets.
+    variance, kappa4, sigma4 : (...) array
+        Unbiased estimates of σ², κ₄ and σ⁴.
     """
 
     def __init__(self, design: MeanDesign, residual: Array, assume: Assumptions) -> None:
@@ -76,25 +97,26 @@ class NoiseMoments:
         sum4 = row_dots(squares, squares)
         self.variance = sum2 / design.dof
 
-        # E S₄ = κ₄ ΣM⁴ + 3σ⁴ d'd  and  E S₂² = κ₄ d'd + σ⁴ ν(ν + 2)
+        # Solve  E S₄ = κ₄ Σ M_ij⁴ + 3σ⁴ d'd  and  E S₂² = κ₄ d'd + σ⁴ ν(ν + 2).
         dd = design.diagonal_squares
-        chi2_moment = design.dof * (design.dof + 2)
         if assume.zero_excess_kurtosis:
             self.kappa4 = np.zeros_like(sum4)
         else:
-            determinant = chi2_moment * design.powers.fourths - 3 * dd**2
-            self.kappa4 = (chi2_moment * sum4 - 3 * dd * sum2**2) / determinant
-        self.sigma4 = (sum2**2 - self.kappa4 * dd) / chi2_moment
+            self.kappa4 = (design.chi2_moment * sum4 - 3 * dd * sum2**2) / design.determinant
+        self.sigma4 = (sum2**2 - self.kappa4 * dd) / design.chi2_moment
 
     def variance_of(self, form: QuadraticForm) -> Array:
         """Estimate Var = σ² ℓ'ℓ + 2κ₃ ℓ'q + κ₄ q'q + 2σ⁴ tr Q² without bias."""
         quadratic = self.kappa4 * (form.q @ form.q) + 2 * self.sigma4 * form.trace_of_square()
         return self._linear_part(form) + 2 * self._skew_part(form, form.q) + quadratic
 
-    # The estimate of ℓ is L = ℓ + Cε, with C = (basis @ slope).T.
+    # Below, L is form.linear, and C is (basis @ form.slope).T.
 
     def _linear_part(self, form: QuadraticForm) -> Array:
-        """σ² ℓ'ℓ, from E[L'L S₂] = νσ² ℓ'ℓ + 2κ₃ ℓ'Cd + κ₄ g'd + σ⁴ ν Σg, where g = diag C'C."""
+        """Estimate σ² ℓ'ℓ without bias.
+
+        With g = diag C'C,  E[L'L S₂] = νσ² ℓ'ℓ + 2κ₃ ℓ'Cd + κ₄ g'd + σ⁴ ν Σg.
+        """
         basis = self.design.basis
         d = self.design.diagonal
         g = row_dots(basis @ (form.slope @ form.slope.T), basis)
@@ -103,7 +125,10 @@ class NoiseMoments:
         return plug_in - excess / self.design.dof - self.sigma4 * g.sum()
 
     def _skew_part(self, form: QuadraticForm, u: Array) -> Array | float:
-        """κ₃ ℓ'u, from E[L'u S₃] = κ₃ ℓ'u Σw + κ₄ w'C'u, where w holds the column sums of M³."""
+        """Estimate κ₃ ℓ'u without bias, for any fixed u of shape (rows,).
+
+        E[L'u S₃] = κ₃ ℓ'u Σw + κ₄ w'C'u.
+        """
         if self._zero_skewness:
             return 0.0
         w = self.design.powers.cubes

@@ -23,7 +23,7 @@ MIN_ROWS_OF_PROJECTION = 64
 
 
 class PowerSums(NamedTuple):
-    """Of a symmetric matrix H."""
+    """Sums of powers of the entries of a symmetric matrix H."""
 
     cubes: Array  # Σ_i H_ij³, for each j
     fourths: float  # Σ_ij H_ij⁴

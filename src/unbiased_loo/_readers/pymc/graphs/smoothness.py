@@ -1,8 +1,12 @@
 """Whether an op is smooth in the hyperparameters.
 
-The lattice is exact only for a smooth integrand, so a model with a jump or a kink gets Sobol points
-instead. An op counts as a kink unless it is known to be smooth: that mistake costs a small Monte
-Carlo error, which is reported, while the opposite one could call a wrong number exact.
+A few hyperparameters are integrated out on a lattice of evenly spaced nodes. That is exact only for
+a smooth integrand, so a model with a jump or a kink gets Sobol points instead. An op counts as a
+kink unless it is known to be smooth: that mistake costs a small Monte Carlo error, which is
+reported, while the opposite one could call a wrong number exact.
+
+Throughout, ``evaluate`` gives a variable's value: a `Form` if it depends on the model's unknowns,
+and otherwise numbers.
 """
 
 from collections.abc import Callable
@@ -23,8 +27,9 @@ from unbiased_loo._readers.pymc.graphs.nodes import (
 )
 from unbiased_loo._readers.pymc.graphs.numeric import Value
 
-# These are smooth wherever they are defined. A choice, or an index, is smooth in what it chooses
-# from. If the condition or the index varies, the kink is the op that made it a boolean or integer.
+# These are smooth inside their domains. A root has a kink where its argument touches 0, and of such
+# cases `is_kink` finds only √(x²). Switch, IfElse and indexing are smooth in what they choose from.
+# If the condition or the index varies, the kink is the op that made it a boolean or an integer.
 SMOOTH = {
     *"""
     Add Sub Neg Mul TrueDiv Reciprocal Pow Sqr Sqrt Cast Identity Second Switch IfElse
@@ -49,9 +54,9 @@ def is_kink(variable: Variable, evaluate: Callable[[Variable], Value]) -> bool:
     inputs = variable.owner.inputs
     if name == "CSMProperties":  # its integers say where a sparse matrix has its entries
         return False
-    if not is_real(variable):
+    if not is_real(variable):  # an integer or a boolean can change only by a jump
         return True
-    if name in ("Abs", "Sign"):  # PyMC wraps both round every precision, which is positive
+    if name in ("Abs", "Sign"):  # PyMC applies both to every precision, which is positive
         return not bounds_of(inputs[0], evaluate).has_one_sign
     if name == "Sqrt" or (name == "Pow" and _is_constant(inputs[1], 0.5, evaluate)):
         squared = _what_is_squared(inputs[0], evaluate)  # the root of x² is |x|
@@ -69,7 +74,7 @@ def _is_constant(variable: Variable, number: float, evaluate: Callable[[Variable
 
 
 def _what_is_squared(variable: Variable, evaluate: Callable[[Variable], Value]) -> Variable | None:
-    """The x of a variable that is x²."""
+    """x, if the variable is x², and otherwise None."""
     name = op_name(variable)
     if name not in ("Sqr", "Pow", "Mul"):
         return None
@@ -82,7 +87,10 @@ def _what_is_squared(variable: Variable, evaluate: Callable[[Variable], Value]) 
 
 
 def _only_clips_rounding(clipped: Variable, evaluate: Callable[[Variable], Value]) -> bool:
-    """Whether this is a kernel's squared distance: PyMC's clip(-2 x·z + (|x|² + |z|²), 0, ∞)."""
+    """Whether this is a kernel's squared distance: PyMC's clip(-2 x·z + (|x|² + |z|²), 0, ∞).
+
+    That is |x - z|², which only rounding can make negative. So the clip makes no kink.
+    """
     distance, low, high = clipped.owner.inputs
     if not (_is_constant(low, 0, evaluate) and _is_constant(high, np.inf, evaluate)):
         return False

@@ -91,7 +91,7 @@ def _partly_centred(
 def log_of_unit_gamma(latent: Latent, shape: Shape, alpha: Form) -> Form:
     """log g, for g ~ Gamma(alpha, rate=alpha), whose mean is 1."""
     tape = latent.tape
-    if not alpha.factor.any():  # a known width makes no funnel
+    if not alpha.has_factors:  # a known width makes no funnel
         log_g = latent.new_hyperparameters(shape)
         latent.add_log_prior(tape.map(standardised.log_gamma_density, log_g, alpha))
         return log_g
