@@ -19,7 +19,14 @@ from pytensor.graph.replace import graph_replace
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._readers.pymc.affine.forms import Form
 from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
-from unbiased_loo._readers.pymc.graphs.nodes import inlined, is_random, kind, op_names, upstream
+from unbiased_loo._readers.pymc.graphs.nodes import (
+    default_transform,
+    inlined,
+    is_random,
+    kind,
+    op_names,
+    upstream,
+)
 
 # The parameters of each distribution that the reader rewrites, in the order that its op takes them.
 PARAMETERS = {
@@ -114,13 +121,6 @@ def ingredients(rv: Variable, model_variables: Collection[Variable]) -> set[str]
         if is_random(variable) and variable not in model_variables:
             names |= ingredients(variable, model_variables)
     return names
-
-
-def default_transform(rv: Variable) -> Transform | None:
-    """The transform that PyMC gives the variable, unless it is told otherwise."""
-    scratch = pm.Model(model=None)
-    copy = scratch.register_rv(rv.owner.clone().outputs[rv.index], "copy")
-    return scratch.rvs_to_transforms[copy]
 
 
 def is_constrained(model: pm.Model, rv: Variable) -> bool:

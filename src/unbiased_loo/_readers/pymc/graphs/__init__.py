@@ -7,7 +7,7 @@ this is also where to look when a new release breaks something:
 Module        Job                             Relies on
 ============  ==============================  =====================================================
 `nodes`       Name ops, and walk a graph      ``core_op``, ``scalar_op``, ``inner_outputs``, and
-                                              PyMC's ``dist_params`` and ``_default_transform``
+                                              PyMC's ``_default_transform``
 `numeric`     Run one op on numbers           ``Op.perform``, ``nfunc_spec``, Blockwise's signature
 `ops`         Run one op on forms             The ops' class names, options and order of inputs
 `sparse_ops`  The same for sparse matrices    The same

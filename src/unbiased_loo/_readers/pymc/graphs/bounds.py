@@ -96,7 +96,7 @@ def _of_numbers(value: Value) -> Bounds:
 
 
 def _support(rv: Variable, evaluate: Callable[[Variable], Value]) -> Bounds:
-    transform = nodes.support_transform(rv)
+    transform = nodes.default_transform(rv)
     if not hasattr(transform, "args_fn"):
         return SUPPORTS.get(type(transform).__name__, UNBOUNDED)
 

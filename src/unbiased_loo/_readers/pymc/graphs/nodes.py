@@ -51,13 +51,8 @@ def kind(rv: Variable) -> str:
     return type(rv.owner.op).__name__.removesuffix("RV").lstrip("_")
 
 
-def parameters(rv: Variable) -> list[Variable]:
-    """The distribution's parameters, such as a Normal's mean and sd."""
-    return list(rv.owner.op.dist_params(rv.owner))
-
-
-def support_transform(rv: Variable) -> Transform | None:
-    """PyMC's map from the distribution's support to the real line, if it needs one."""
+def default_transform(rv: Variable) -> Transform | None:
+    """PyMC's own map from the distribution's support to the real line, if it needs one."""
     return _default_transform(rv.owner.op, rv)
 
 
