@@ -129,5 +129,15 @@ PSIS = Method(
     "be trusted, and are probably too high. Refit without each of them, as az.reloo does, or use "
     "K-fold cross-validation. If they are outliers, try a likelihood with heavier tails.",
 )
+QUADRATURE = Method(
+    name="quadrature",
+    exact=False,
+    all_known=False,
+    trusted="Computed from {folds} by PSIS, with local effects integrated out (mcse {mcse:.2g}).",
+    doubted="Computed from {folds} by PSIS, with local effects integrated out, but it CANNOT be "
+    "trusted (mcse {mcse:.2g}).",
+    doubt="Even with the local effects integrated out, Pareto k, the Monte Carlo error or the "
+    "quadrature's error is too high at {folds}: those terms cannot be trusted.",
+)
 
-METHODS = {method.name: method for method in (CLOSED_FORM, LATTICE, SOBOL, DRAWS, PSIS)}
+METHODS = {method.name: method for method in (CLOSED_FORM, LATTICE, SOBOL, DRAWS, PSIS, QUADRATURE)}

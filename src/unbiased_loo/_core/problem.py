@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.gaussian import Gaussian
+from unbiased_loo._core.local_effects import LocalEffects
 from unbiased_loo._core.rows import Origin, numbers_by_row
 from unbiased_loo._core.user_models import LinearModel, NormalMean, is_distribution
 
@@ -47,6 +48,9 @@ class FittedModel(Protocol):
 
     def log_likelihood(self) -> xr.DataArray:
         """The log density of each observation, as (chain, draw, ...) in the model's order."""
+
+    def local_effects(self) -> list[LocalEffects]:
+        """Each factor's effects that could be integrated out. With none, it is a ValueError."""
 
 
 @dataclass(frozen=True, kw_only=True)

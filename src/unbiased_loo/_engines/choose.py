@@ -5,12 +5,14 @@ from dataclasses import replace
 
 import numpy as np
 
-from unbiased_loo._core.feedback import ImproperPosteriorError, takeover_note, warn
+from unbiased_loo._core.feedback import ImproperPosteriorError, first_sentence, takeover_note, warn
 from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.local_effects import NoLocalEffectsError
 from unbiased_loo._core.options import Options
 from unbiased_loo._core.problem import Problem
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._engines.gaussian import engine as gaussian
+from unbiased_loo._engines.local_effects import engine as local_effects
 from unbiased_loo._engines.normal_mean import engine as normal_mean
 from unbiased_loo._engines.psis import engine as psis
 from unbiased_loo._intervals.new_rows import with_interval
@@ -47,7 +49,21 @@ def _best_scores(problem: Problem, folds: Folds, options: Options) -> FoldScores
 
 
 def _from_draws(problem: Problem, folds: Folds, options: Options) -> FoldScores:
-    return psis.score(problem, folds, options)
+    """With the model's local effects integrated out, if that can be done, and else plain PSIS."""
+    if problem.fitted is None:
+        return psis.score(problem, folds, options)
+    psis.check_fit(problem)
+    try:
+        return local_effects.score(problem, folds, options)
+    except ImproperPosteriorError:
+        raise
+    except ValueError as failure:
+        note = f"No effects were integrated out: {first_sentence(failure)}"
+        has_none = isinstance(failure, NoLocalEffectsError)
+    scores = psis.score(problem, folds, options)
+    if has_none and scores.doubt is None:
+        return scores
+    return replace(scores, notes=(note, *scores.notes))
 
 
 def _check_finite(scores: FoldScores) -> None:

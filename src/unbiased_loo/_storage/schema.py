@@ -25,6 +25,7 @@ from unbiased_loo._core.scores import FoldScores, Response
 from unbiased_loo._core.user_models import NormalMean
 from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.influence import GaussianInfluence
+from unbiased_loo._engines.local_effects.influence import LevelInfluence
 from unbiased_loo._engines.psis.influence import DrawInfluence
 
 # Format 3 added the results that come from a fit's draws. The others are still written in format 2,
@@ -231,11 +232,21 @@ def _write_draws(influence: DrawInfluence, folds: Folds) -> State:
     state = {"source_roots": influence.roots, "source_terms": influence.terms}
     if not folds.are_rows:
         state["source_folds"] = folds.of_row
+    if isinstance(influence, LevelInfluence):
+        state["source_level_pairs"] = influence.pairs
+        state["source_level_extra"] = influence.extra
     return state
 
 
 def _read_draws(state: State) -> DrawInfluence:
-    return DrawInfluence(roots=state["source_roots"], terms=state["source_terms"])
+    if "source_level_pairs" not in state:
+        return DrawInfluence(roots=state["source_roots"], terms=state["source_terms"])
+    return LevelInfluence(
+        roots=state["source_roots"],
+        terms=state["source_terms"],
+        pairs=state["source_level_pairs"],
+        extra=state["source_level_extra"],
+    )
 
 
 def _write_gaussian(influence: GaussianInfluence) -> State:

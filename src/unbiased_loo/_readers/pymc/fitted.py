@@ -8,11 +8,13 @@ from pytensor.graph.basic import Variable
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import listing
+from unbiased_loo._core.local_effects import LocalEffects, NoLocalEffectsError
 from unbiased_loo._readers.draws import HOW_TO_ADD, SAMPLE_DIMS
 from unbiased_loo._readers.pymc.affine.forms import Form
 from unbiased_loo._readers.pymc.distributions import log_density
 from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError, StrayDrawError
 from unbiased_loo._readers.pymc.graphs.nodes import upstream
+from unbiased_loo._readers.pymc.local.effects import local_effects
 from unbiased_loo._readers.pymc.posterior import PosteriorDraws
 
 DRAWS_AT_A_TIME = 250  # so that the copies of the draws stay small beside the result
@@ -49,6 +51,16 @@ class FittedGraph:
         dims = [f"{self.scored.name}_axis_{axis}" for axis in range(values.ndim - 1)]
         values = values.reshape(*shape, *values.shape[1:])
         return xr.DataArray(values, dims=[*SAMPLE_DIMS, *dims], name=self.scored.name)
+
+    def local_effects(self) -> list[LocalEffects]:
+        """The effects of each factor that could be integrated out."""
+        try:
+            return local_effects(self.posterior, self.scored)
+        except (StrayDrawError, NotImplementedError) as error:
+            reason = str(error) or "it holds a draw that is no variable of the model"
+            raise NoLocalEffectsError(
+                f"the model's density cannot be computed here ({reason})"
+            ) from None
 
     def _check_parents_were_kept(self) -> None:
         parents = set(upstream(self.scored.owner.inputs, stop=self.posterior.model.basic_RVs))

@@ -33,6 +33,8 @@ class PosteriorDraws:
         The posterior group, with the dims chain and draw.
     count : int
         The number of draws in all the chains. A draw's number counts through the chains.
+    shapes : dict
+        The shape of each free variable.
     values : dict
         For each free variable that the fit holds in the right shape, its (chain, draw, ...) draws.
     evaluate : Evaluator
@@ -44,14 +46,14 @@ class PosteriorDraws:
         self.group = group
         self.count = group.sizes["chain"] * group.sizes["draw"]
         self._observed = observed_values(model)
-        self._shapes = {rv: Placeholders(self._observed).shape(rv) for rv in model.free_RVs}
+        self.shapes = {rv: Placeholders(self._observed).shape(rv) for rv in model.free_RVs}
 
         self.evaluate = Evaluator(self._observed)
-        for rv, shape in self._shapes.items():
+        for rv, shape in self.shapes.items():
             self.evaluate.values[rv] = self.evaluate.tape.unknown(shape)
 
         self.values: dict[Variable, np.ndarray] = {}
-        for rv, shape in self._shapes.items():
+        for rv, shape in self.shapes.items():
             draws = self._stored(rv.name, shape)
             if draws is not None:
                 self.values[rv] = draws
@@ -101,7 +103,7 @@ class PosteriorDraws:
             count = len(next(iter(points.values())))
             columns = [
                 points.get(rv, np.zeros((count, math.prod(shape))))
-                for rv, shape in self._shapes.items()
+                for rv, shape in self.shapes.items()
             ]
             return run(np.hstack(columns))
 
@@ -132,7 +134,7 @@ class PosteriorDraws:
             parents = free.intersection(upstream([effect], free))
             if parents - self.values.keys() != {z}:
                 continue
-            effect_draws = self._stored(effect.name, self._shapes[z])
+            effect_draws = self._stored(effect.name, self.shapes[z])
             if effect_draws is None:
                 continue
             z_draws = self._solve(effect, effect_draws.reshape(self.count, -1), z, parents - {z})

@@ -68,6 +68,12 @@ class TapeStep(NamedTuple):
     inputs: list[FormReader]
     earlier_steps: Indices  # those whose factors the inputs use
 
+    def run(self, factors: Array, arguments: list[Array]) -> None:
+        """Set the step's own rows of the (factors, nodes) array, given its inputs' values."""
+        assert self.function is not None
+        size = self.factors.stop - self.factors.start
+        factors[self.factors] = np.reshape(self.function(*arguments), (size, -1))
+
 
 class Tape:
     """The steps that make the factors.
@@ -97,16 +103,21 @@ class Tape:
         return ARBITRARY_CENTRE + ARBITRARY_SPREAD * np.cos(self.unknowns)[None]
 
     def record(
-        self, function: Callable[..., Array], inputs: Sequence[Operand], shape: Sequence[int]
+        self,
+        function: Callable[..., Array],
+        inputs: Sequence[Operand],
+        shape: Sequence[int],
+        batch_axes: int = 0,
     ) -> Form:
         """A function of whole arrays, whose result has this shape.
 
         The function gets and returns arrays with one more axis, the last, for the nodes. In a
-        constant input that axis has length 1. If all are constant, it is called now.
+        constant input that axis has length 1. If all are constant, it is called now. So many
+        leading axes are ``batch_axes``, along which the function treats each place by itself.
         """
         forms = [coefficient_free(x) for x in inputs]
         if any(form.has_factors for form in forms):
-            return self._add_step(function, forms, tuple(shape))
+            return self._add_step(function, forms, tuple(shape), batch_axes)
         result = function(*(form.constant()[..., None] for form in forms))
         return Form.of(np.reshape(result, shape))
 
@@ -126,7 +137,7 @@ class Tape:
         arguments = []
         for i, form in enumerate(forms):
             arguments.append(arrays[i].take(examples) if i in arrays else form.reshape(1))
-        by_class = self.record(function, arguments, examples.shape)
+        by_class = self.record(function, arguments, examples.shape, batch_axes=1)
         return by_class.take(classes.reshape(shape))
 
     def products(self, left: Indices, right: Indices) -> Indices:
@@ -153,19 +164,23 @@ class Tape:
 
     def _record_products(self, pairs: Indices) -> Indices:
         sides = [Form.symbols(pairs.shape, factor=side) for side in np.divmod(pairs, PAIR_BASE)]
-        return self._add_step(np.multiply, sides, pairs.shape).factor
+        return self._add_step(np.multiply, sides, pairs.shape, batch_axes=1).factor
 
     def _add_step(
-        self, function: Callable[..., Array] | None, inputs: list[Form], shape: Shape
+        self,
+        function: Callable[..., Array] | None,
+        inputs: list[Form],
+        shape: Shape,
+        batch_axes: int = 0,
     ) -> Form:
-        """A new factor for each element of the function's result."""
+        """A new factor for each element of the function's result. Replaying needs no batch axes."""
         start = self.count
         self.count += math.prod(shape)
         limits.limit_entries(self.count)
         step = TapeStep(
             factors=slice(start, self.count),
             function=function,
-            inputs=[_reader(form) for form in inputs],
+            inputs=[reader(form) for form in inputs],
             earlier_steps=self._steps_used_by(inputs),
         )
         self._steps.append(step)
@@ -192,7 +207,7 @@ class Tape:
         """A function from nodes, as (nodes, unknowns), to each output, as (nodes, *shape)."""
         forms = [coefficient_free(x) for x in outputs]
         steps = self._steps_behind(forms)
-        read_outputs = _reader(concatenate(forms))
+        read_outputs = reader(concatenate(forms))
         ends = np.cumsum([form.size for form in forms]).tolist()
         # The tape may grow later. The function keeps to what it is now.
         count = self.count
@@ -203,7 +218,7 @@ class Tape:
             flat = np.empty((len(nodes), ends[-1]))
             for start in range(0, len(nodes), batch_size):
                 batch = slice(start, start + batch_size)
-                factors = _replay(steps, count, unknowns, nodes[batch])
+                factors = replay(steps, count, unknowns, nodes[batch])
                 flat[batch] = read_outputs(factors).T
             return [
                 flat[:, end - form.size : end].reshape(len(nodes), *form.shape)
@@ -213,21 +228,18 @@ class Tape:
         return run
 
 
-def _replay(steps: list[TapeStep], count: int, unknowns: Indices, nodes: Array) -> Array:
+def replay(steps: list[TapeStep], count: int, unknowns: Indices, nodes: Array) -> Array:
     """The factors, as (count, nodes). Those of other steps than these are left unset."""
     factors = np.empty((count, len(nodes)))
     factors[ONE] = 1
     factors[unknowns] = nodes.T
     for step in steps:
-        if step.function is None:
-            continue
-        result = step.function(*[read(factors) for read in step.inputs])
-        size = step.factors.stop - step.factors.start
-        factors[step.factors] = np.reshape(result, (size, -1))
+        if step.function is not None:
+            step.run(factors, [read(factors) for read in step.inputs])
     return factors
 
 
-def _reader(form: Form) -> FormReader:
+def reader(form: Form) -> FormReader:
     """The quickest way to read a form's value off the factors. It runs for every batch of nodes."""
     if not form.has_factors:
         constant = form.constant()[..., None]

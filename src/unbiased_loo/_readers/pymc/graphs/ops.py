@@ -20,7 +20,7 @@ import numpy as np
 from pytensor.graph.basic import Variable
 from pytensor.graph.op import Op
 from pytensor.tensor import subtensor
-from scipy import sparse
+from scipy import sparse, special
 
 from unbiased_loo._core import limits
 from unbiased_loo._core.arrays import Array, Indices
@@ -41,6 +41,8 @@ ASSIGNING_OPS = ["IncSubtensor", "AdvancedIncSubtensor", "AdvancedIncSubtensor1"
 # ... or of any input.
 COPYING_OPS = [*REARRANGING_OPS, *ASSIGNING_OPS, "Join", "MakeVector"]
 
+SOLVING_OPS = ["Solve", "SolveTriangular", "CholeskySolve"]
+
 NONLINEAR_REDUCTIONS: dict[str, Callable[..., Value]] = {
     "All": np.all,
     "Any": np.any,
@@ -48,6 +50,8 @@ NONLINEAR_REDUCTIONS: dict[str, Callable[..., Value]] = {
     "Min": np.min,
     "Prod": np.prod,
 }
+# PyTensor 3 writes these as graphs of other ops.
+SOFTMAXES = {"Softmax": special.softmax, "LogSoftmax": special.log_softmax}
 
 
 def form_of(tape: Tape, variable: Variable, values: list[Value]) -> Form:
@@ -172,7 +176,17 @@ def _nonlinear_reduction(tape: Tape, variable: Variable, values: list[Value]) ->
         axes = tuple(range(len(shape)))
     reduction = partial(NONLINEAR_REDUCTIONS[op_name(variable)], axis=axes)
     reduced_shape = [length for axis, length in enumerate(shape) if axis not in axes]
-    return tape.record(reduction, values, reduced_shape)
+    return tape.record(reduction, values, reduced_shape, batch_axes=min(axes, default=0))
+
+
+def _softmax(tape: Tape, variable: Variable, values: list[Value]) -> Form:
+    op = variable.owner.op
+    if op is not core(op) or not isinstance(op.axis, int):
+        return _any_op(tape, variable, values)
+    shape = values[0].shape
+    axis = op.axis % len(shape)
+    function = partial(SOFTMAXES[op_name(variable)], axis=axis)
+    return tape.record(function, values, shape, batch_axes=axis)
 
 
 def _cumulative(tape: Tape, variable: Variable, values: list[Value]) -> Form:
@@ -216,7 +230,11 @@ def _solve(tape: Tape, variable: Variable, values: list[Value]) -> Form:
     matrices, b = values
     if not Form.of(b).has_coefficients:
         return _any_op(tape, variable, values)
+    return solve_by_inverse(tape, variable, matrices, b)
 
+
+def solve_by_inverse(tape: Tape, variable: Variable, matrices: Value, b: Form) -> Form:
+    """The result of one of the `SOLVING_OPS`, as the product of A⁻¹ and b."""
     op = core(variable.owner.op)
     inverses = algebra.matrixwise(tape, partial(_invert_for, op), [matrices], matrices.shape)
     if op.b_ndim == 1:
@@ -286,13 +304,18 @@ def _any_op(tape: Tape, variable: Variable, values: list[Value]) -> Form:
                 continue  # it stays NaN, as for a matrix that has overflowed
         return results
 
-    return tape.record(at_each_theta, forms, shape)
+    node = variable.owner
+    is_blockwise = type(node.op).__name__ == "Blockwise"
+    batch_axes = node.op.batch_ndim(node) if is_blockwise else 0
+    return tape.record(at_each_theta, forms, shape, batch_axes)
 
 
 RULES: dict[str, sparse_ops.Rule] = {
     **dict.fromkeys(REARRANGING_OPS, _copy),
     **dict.fromkeys(ASSIGNING_OPS, _assign),
     **dict.fromkeys(NONLINEAR_REDUCTIONS, _nonlinear_reduction),
+    **dict.fromkeys(SOLVING_OPS, _solve),
+    **dict.fromkeys(SOFTMAXES, _softmax),
     "ScalarFromTensor": _unchanged,
     "TensorFromScalar": _unchanged,
     "Join": _copy,
@@ -303,8 +326,5 @@ RULES: dict[str, sparse_ops.Rule] = {
     "BatchedDot": _dot,
     "Cholesky": _cholesky,
     "MatrixInverse": _inverse,
-    "Solve": _solve,
-    "SolveTriangular": _solve,
-    "CholeskySolve": _solve,
     "Convolve1d": _convolve,
 }

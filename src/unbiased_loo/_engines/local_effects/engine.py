@@ -1,0 +1,155 @@
+"""Score the folds of a multilevel fit: integrate its local effects out, and let PSIS do the rest.
+
+It is known as integrated LOO (Li, Qiu, Zhang and Feng, 2016; Merkle, Furr and Rabe-Hesketh, 2019).
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+
+import numpy as np
+import xarray as xr
+from scipy import special
+
+from unbiased_loo._core.arrays import Indices
+from unbiased_loo._core.feedback import Progress, listing
+from unbiased_loo._core.folds import Folds
+from unbiased_loo._core.local_effects import LocalEffects, NoLocalEffectsError
+from unbiased_loo._core.methods import QUADRATURE, Diagnostics
+from unbiased_loo._core.options import Options
+from unbiased_loo._core.problem import Problem
+from unbiased_loo._core.scores import FoldScores
+from unbiased_loo._engines.local_effects import pilot
+from unbiased_loo._engines.local_effects.influence import with_levels
+from unbiased_loo._engines.local_effects.pilot import CheckedRule
+from unbiased_loo._engines.local_effects.quadrature import Quadrature
+from unbiased_loo._engines.local_effects.rules import Rule
+from unbiased_loo._engines.psis import engine as psis
+from unbiased_loo._engines.psis.influence import DrawInfluence, thinning
+from unbiased_loo._engines.psis.weights import BLOCK_CELLS
+from unbiased_loo._readers.draws import SAMPLE_DIMS
+
+# If no fold takes this share of any level's rows, none moves an effect enough to trouble PSIS.
+MIN_SHARE = 1 / 500
+
+# Beyond these errors of the quadrature, a term is doubted, or all that miss the tolerance are.
+MAX_TERM_ERROR = 0.05
+MAX_SUM_ERROR = 0.5
+
+
+def score(problem: Problem, folds: Folds, options: Options) -> FoldScores:
+    """The terms of a PyMC or Bambi model and its fit. It is a ValueError if this cannot be done."""
+    assert problem.fitted is not None
+    return score_effects(problem.fitted.local_effects(), problem, folds, options)
+
+
+def score_effects(
+    factors: Sequence[LocalEffects], problem: Problem, folds: Folds, options: Options
+) -> FoldScores:
+    """The terms, with the effects of one of these factors integrated out."""
+    # An observation that is a vector has several rows, all in one fold, and one density.
+    fold_of_row = folds.of_row[:: folds.rows // problem.units.size]
+    quadrature = pilot.most_helpful(_worth_trying(factors, fold_of_row))
+    checked = pilot.choose_rule(quadrature)
+    plain, integrated = _at_all_draws(quadrature, checked.rule, options.progress)
+
+    by_chain = integrated.T.reshape(quadrature.effects.chains, -1, folds.count)
+    draws = xr.DataArray(by_chain, dims=(*SAMPLE_DIMS, "fold"))
+    scores = psis.score_draws(draws, np.arange(folds.count), problem, folds, options, QUADRATURE)
+
+    assert isinstance(scores.influence, DrawInfluence)
+    kept = plain[:, :: thinning(quadrature.effects.draws, folds.count)]
+    return replace(
+        scores,
+        p=_log_predictive_density(plain) - float(scores.influence.terms.sum()),
+        diagnostics=_with_quadrature_error(scores.diagnostics, checked),
+        influence=with_levels(scores.influence, kept, quadrature.parts.levels_of_fold),
+        mean_log_likelihood=plain.mean(axis=1, dtype=float),
+        notes=(*_notes(quadrature.effects, factors, checked, folds), *scores.notes),
+    )
+
+
+def _worth_trying(factors: Sequence[LocalEffects], fold_of_row: Indices) -> list[Quadrature]:
+    """The factors that the folds could move, and that can be afforded."""
+    candidates = [Quadrature(effects, fold_of_row) for effects in factors]
+    candidates = [each for each in candidates if each.parts.share.max() >= MIN_SHARE]
+    if not candidates:
+        raise NoLocalEffectsError(
+            f"no fold takes 1 in {1 / MIN_SHARE:.0f} of any level's rows, so it would not help"
+        )
+    work = [pilot.work(each, Rule(each.dimensions)) for each in candidates]
+    if min(work) > pilot.MAX_WORK:
+        raise ValueError(
+            f"it would take {min(work):.1e} evaluations of a row's density, above the limit of "
+            f"{pilot.MAX_WORK:.0e}; a fit that is thinned to fewer draws would take fewer"
+        )
+    return [each for each, needed in zip(candidates, work, strict=True) if needed <= pilot.MAX_WORK]
+
+
+def _at_all_draws(
+    quadrature: Quadrature, rule: Rule, progress: Progress
+) -> tuple[np.ndarray, np.ndarray]:
+    """The plain and the integrated log-likelihood, each as (folds, draws)."""
+    draws = quadrature.effects.draws
+    shape = (quadrature.parts.folds, draws)
+    plain = np.empty(shape, np.float32)  # It enters no term, so half the memory will do.
+    integrated = np.empty(shape)
+    progress.rename("Integrating", "draws")
+    progress.begin(draws)
+    for batch in quadrature.batches(np.arange(draws), [rule]):
+        pilot.check_finite(batch.plain)
+        pilot.check_finite(batch.integrated[0])
+        plain[:, batch.numbers] = batch.plain
+        integrated[:, batch.numbers] = batch.integrated[0]
+        progress.advance(len(batch.numbers))
+
+    # Where θ does not bear on a fold, only the quadrature's error varies. Its tail means nothing.
+    is_level = np.ptp(integrated, axis=1) < pilot.TERM_TOLERANCE
+    integrated[is_level] = integrated[is_level].mean(axis=1, keepdims=True)
+    return plain, integrated
+
+
+def _log_predictive_density(plain: np.ndarray) -> float:
+    """Σ log p(y_F | y), which p_loo is measured from. It needs the effects as they were drawn."""
+    folds, draws = plain.shape
+    blocks = np.array_split(plain, 1 + plain.size // BLOCK_CELLS)
+    total = sum(special.logsumexp(block.astype(float), axis=1).sum() for block in blocks)
+    return float(total - folds * np.log(draws))
+
+
+def _inaccurate(checked: CheckedRule) -> Indices:
+    """The folds that the quadrature's own error puts in doubt."""
+    limit = MAX_TERM_ERROR
+    if checked.sum_error > MAX_SUM_ERROR:
+        limit = min(limit, MAX_SUM_ERROR / len(checked.term_errors))
+    return np.flatnonzero(checked.term_errors > limit)
+
+
+def _with_quadrature_error(diagnostics: Diagnostics, checked: CheckedRule) -> Diagnostics:
+    return replace(
+        diagnostics,
+        error=float(checked.term_errors.max()),
+        doubtful=np.union1d(diagnostics.doubtful, _inaccurate(checked)),
+    )
+
+
+def _notes(
+    chosen: LocalEffects, factors: Sequence[LocalEffects], checked: CheckedRule, folds: Folds
+) -> list[str]:
+    """Which effects were integrated out, and where that did not converge."""
+    note = (
+        f"The effects {listing(chosen.names)} were integrated out at each draw, with "
+        f"{checked.rule.size} nodes for each of their {chosen.levels} levels."
+    )
+    names = dict.fromkeys(name for effects in factors for name in effects.names)
+    others = [name for name in names if name not in chosen.names]
+    if others:
+        note += f" Only one factor can be, so {listing(others)} stayed as drawn."
+    inaccurate = _inaccurate(checked)
+    if not len(inaccurate):
+        return [note]
+    return [
+        note,
+        f"The quadrature did not converge at {folds.names(inaccurate)}: a term may be off by "
+        f"{checked.term_errors.max():.2g}, and the sum by {checked.sum_error:.2g}. A density with "
+        "a jump, a very vague prior, or rows of one level that conflict can cause this.",
+    ]

@@ -1,0 +1,153 @@
+"""Each fold's likelihood at some draws of θ, with the local effects integrated out.
+
+With R_j the rows of level j, and a set A of them,
+
+    m_j(A) = ∫ p(z | θ) ∏_{i in A} p(y_i | z, θ) dz
+    p(y_F | y without F, θ) = ∏_j m_j(R_j) / m_j(R_j without F)
+
+Every level's z is set to a node at once. So one evaluation of the model gives that node's share of
+all these integrals, for all the levels and folds.
+"""
+
+from collections.abc import Iterator, Sequence
+from functools import cached_property
+from typing import NamedTuple
+
+import numpy as np
+
+from unbiased_loo._core.arrays import Array, Indices
+from unbiased_loo._core.local_effects import GivenDraws, LocalEffects
+from unbiased_loo._engines.local_effects.frames import Frame, find_frame
+from unbiased_loo._engines.local_effects.parts import Parts
+from unbiased_loo._engines.local_effects.rules import Rule
+
+PILOT_DRAWS = 64
+
+BATCH_CELLS = 2**16  # rows × draws at a time, so that the work arrays stay in the cache
+MIN_BATCH = 16  # draws; NumPy is slow along a shorter last axis
+MAX_HELD_CELLS = 2**24  # 134 MB, for all that the model holds for one batch
+
+# This stands for a density of zero. A row can be taken out of a sum that holds it, and leave the
+# other rows good to about 1e-7.
+LOG_ZERO = -1e9
+LARGEST_EXPONENT = 300  # far from where exp overflows
+
+
+class Batch(NamedTuple):
+    """The folds' log-likelihoods at some draws, each of shape (folds, draws).
+
+    Attributes
+    ----------
+    numbers : (draws,) array of int
+    plain : array
+        log p(y_F | z, θ), at the draws' own z.
+    integrated : list of arrays
+        log p(y_F | y without F, θ), by each rule.
+    """
+
+    numbers: Indices
+    plain: Array
+    integrated: list[Array]
+
+
+class Quadrature:
+    """The integrals over one factor's effects, for one set of folds."""
+
+    def __init__(self, effects: LocalEffects, fold_of_row: Indices) -> None:
+        self.effects = effects
+        self.parts = Parts.of(effects, fold_of_row)
+        self.pilot = np.unique(np.linspace(0, effects.draws - 1, PILOT_DRAWS).astype(int))
+
+    @cached_property
+    def _spread(self) -> Array:
+        """Each effect's posterior sd, roughly, of shape (effects, levels, 1)."""
+        draws = [self.effects.given(numbers).effects for numbers in self._split(self.pilot)]
+        sd = np.concatenate(draws, axis=-1).std(axis=-1, keepdims=True)
+        return np.where(sd > 0, sd, 1.0)
+
+    @property
+    def dimensions(self) -> int:
+        """The number of effects for each level."""
+        return len(self._spread)
+
+    def batches(self, numbers: Indices, rules: Sequence[Rule]) -> Iterator[Batch]:
+        """The log-likelihoods at these draws, a few at a time."""
+        for some in self._split(numbers):
+            yield self._batch(some, rules)
+
+    def _split(self, numbers: Indices) -> list[Indices]:
+        size = max(MIN_BATCH, BATCH_CELLS // self.parts.rows)
+        size = max(1, min(size, MAX_HELD_CELLS // self.effects.cells_per_draw))
+        return [numbers[start : start + size] for start in range(0, len(numbers), size)]
+
+    def _batch(self, numbers: Indices, rules: Sequence[Rule]) -> Batch:
+        given = self.effects.given(numbers)
+        prior, likelihood = given.log_densities(given.effects)
+        plain = self.parts.rows_of_fold @ likelihood
+        loose = self.parts.loose_rows_of_fold @ likelihood
+
+        frame = find_frame(
+            lambda z: self._log_posterior(given, z)[0],
+            start=given.effects,
+            height=prior + self.parts.rows_of_level @ likelihood,
+            spread=self._spread,
+        )
+        integrated = [loose + self._integrate(given, frame, rule) for rule in rules]
+        return Batch(numbers=numbers, plain=plain, integrated=integrated)
+
+    def _log_posterior(self, given: GivenDraws, z: Array) -> tuple[Array, Array]:
+        """Each level's log p(z, y | θ), and each row's log-likelihood. Both are finite."""
+        prior, likelihood = given.log_densities(z)
+        by_level = prior + self.parts.rows_of_level @ likelihood
+        if by_level.min() > LOG_ZERO and by_level.max() < np.inf:
+            return by_level, likelihood
+        likelihood = _floored(likelihood)
+        return _floored(prior) + self.parts.rows_of_level @ likelihood, likelihood
+
+    def _integrate(self, given: GivenDraws, frame: Frame, rule: Rule) -> Array:
+        """The log of the product over the levels, for each fold."""
+        parts = self.parts
+        log_volume = frame.log_volume
+        with_all_rows = RunningLogSum()
+        without_part = RunningLogSum()
+        for x, log_weight in rule.nodes(frame.coordinates(given.effects)):
+            by_level, likelihood = self._log_posterior(given, frame.at(x))
+            by_level += log_weight + log_volume
+            by_part = by_level.take(parts.level_of_open, axis=0)
+            by_part -= parts.rows_of_open @ likelihood
+            with_all_rows.add(by_level)
+            without_part.add(by_part)
+        numerator = parts.levels_of_fold @ with_all_rows.total()
+        return numerator - parts.open_of_fold @ without_part.total()
+
+
+def _floored(log_density: Array) -> Array:
+    """Far in the tails a formula can overflow, to NaN or infinity. The density is 0 there."""
+    return np.where(log_density < np.inf, np.maximum(log_density, LOG_ZERO), LOG_ZERO)
+
+
+class RunningLogSum:
+    """log Σ exp(x) over arrays that come one at a time, with one exponential for each."""
+
+    def __init__(self) -> None:
+        self._shift: Array | None = None
+        self._sum = np.empty(0)
+
+    def add(self, x: Array) -> None:
+        """Add exp(x). This uses up the array."""
+        if self._shift is None:
+            self._shift = x
+            self._sum = np.ones_like(x)
+            return
+        x -= self._shift
+        if x.max(initial=0) > LARGEST_EXPONENT:
+            excess = np.maximum(x, 0)
+            self._shift += excess
+            self._sum *= np.exp(-excess)
+            x -= excess
+        self._sum += np.exp(x, out=x)
+
+    def total(self) -> Array:
+        """The log of the sum."""
+        assert self._shift is not None
+        return self._shift + np.log(self._sum)

@@ -1,0 +1,82 @@
+"""An evaluator that keeps the rows and the levels apart, where a graph only seems to join them."""
+
+import numpy as np
+from pytensor.graph.basic import Variable
+
+from unbiased_loo._core.local_effects import MAX_EFFECTS
+from unbiased_loo._readers.pymc.affine import algebra
+from unbiased_loo._readers.pymc.affine.forms import Form, Shape, add
+from unbiased_loo._readers.pymc.graphs import nodes, ops
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
+from unbiased_loo._readers.pymc.graphs.numeric import Value
+
+# PyMC joins its conditions on a distribution's parameters with these ops, into one truth value.
+JOINING_OPS = ("All", "MakeVector", "ScalarFromTensor", "TensorFromScalar", "Cast", "DimShuffle")
+
+
+class RowwiseEvaluator(Evaluator):
+    """It gives the same values as an `Evaluator`, wherever all the parameters are valid.
+
+    - A parameter that is not valid rules out its own row, and not all of them.
+    - Products and solves with small matrices are written out, which shows what each element needs.
+    """
+
+    def _needs(self, variable: Variable) -> list[Variable]:
+        if nodes.op_name(variable) != "CheckParameterValue":
+            return super()._needs(variable)
+        log_density, *joined = variable.owner.inputs
+        return [log_density, *(part for condition in joined for part in _conditions(condition))]
+
+    def _is_rough(self, variable: Variable) -> bool:
+        return False  # The quadrature measures its own error, so it need not be told of kinks.
+
+    def _checked_density(self, log_density: Value, *conditions: Value) -> Value:
+        for condition in conditions:
+            holds = self._by_row(Form.of(condition), log_density.shape)
+            if not holds.is_constant or not holds.constant().all():
+                log_density = add(log_density, self.tape.map(_log_of_truth, holds))
+        return log_density
+
+    def _by_row(self, condition: Form, shape: Shape) -> Form:
+        """The condition for each row. One on a vector, such as p >= 0, must hold all along it."""
+        for axes in range(len(condition.shape), 0, -1):
+            kept = condition.shape[:axes]
+            lengths = zip(reversed(kept), reversed(shape), strict=False)
+            if axes <= len(shape) and all(own in (1, rows) for own, rows in lengths):
+                break
+        else:
+            axes = 0
+        within = tuple(range(axes, len(condition.shape)))
+        if not within:
+            return condition
+        return self.tape.record(
+            lambda holds: np.all(holds, axis=within), [condition], condition.shape[:axes], axes
+        )
+
+    def _run_op(self, variable: Variable, values: list[Value]) -> Value:
+        name = nodes.op_name(variable)
+        is_bilinear = name in ("Dot", "BatchedDot", *ops.SOLVING_OPS)
+        if not is_bilinear or not isinstance(values[1], Form) or values[0].shape[-1] > MAX_EFFECTS:
+            return super()._run_op(variable, values)
+        left, right = values
+        if name in ops.SOLVING_OPS:
+            return ops.solve_by_inverse(self.tape, variable, left, self._as_monomial(right))
+        if not isinstance(left, Form):
+            return super()._run_op(variable, values)
+        return algebra.dot(self.tape, self._as_monomial(left), self._as_monomial(right))
+
+    def _as_monomial(self, form: Form) -> Form:
+        """With one factor for each element, since only such forms are multiplied entry by entry."""
+        return form if form.is_monomial else self.tape.map(np.positive, form)
+
+
+def _conditions(joined: Variable) -> list[Variable]:
+    """The arrays of truth values that must all hold."""
+    is_joining = nodes.op_name(joined) in JOINING_OPS and joined.owner.inputs
+    if not is_joining or any(x.dtype != "bool" for x in joined.owner.inputs):
+        return [joined]
+    return [part for x in joined.owner.inputs for part in _conditions(x)]
+
+
+def _log_of_truth(holds: np.ndarray) -> np.ndarray:
+    return np.where(holds, 0.0, -np.inf)

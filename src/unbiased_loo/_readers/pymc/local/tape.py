@@ -1,0 +1,142 @@
+"""A tape that shows what depends on what, and that can be replayed with θ held still."""
+
+import math
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+
+from unbiased_loo._core.arrays import Array, Indices, Mask
+from unbiased_loo._readers.pymc.affine.forms import ONE, Form, Shape
+from unbiased_loo._readers.pymc.affine.tape import FormReader, Tape, TapeStep, reader, replay
+
+
+class Trace(NamedTuple):
+    """What `Tape.record` was given for one step."""
+
+    inputs: list[Form]
+    shape: Shape
+    batch_axes: int
+
+
+class TracedTape(Tape):
+    """A `Tape` that keeps each step's inputs as forms, which takes more memory."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._traces: dict[int, Trace] = {}  # by the step's first factor
+
+    def _add_step(
+        self,
+        function: Callable[..., Array] | None,
+        inputs: list[Form],
+        shape: Shape,
+        batch_axes: int = 0,
+    ) -> Form:
+        self._traces[self.count] = Trace(inputs=inputs, shape=shape, batch_axes=batch_axes)
+        return super()._add_step(function, inputs, shape, batch_axes)
+
+    def links(self, outputs: Form) -> Indices:
+        """Each factor that is used for the outputs, and what it is used for, as (2, links).
+
+        Element i of the outputs has the number ``count + i``. Within one batch of a step, each
+        result is taken to depend on each input. The links then run through the first result.
+        """
+        links = [np.array([outputs.factor, self.count + outputs.element])]
+        for step in self._steps_behind([outputs]):
+            if step.function is None:
+                continue
+            inputs, shape, batch_axes = self._traces[step.factors.start]
+            batch_shape = shape[:batch_axes]
+            results = np.arange(step.factors.start, step.factors.stop)
+            results = results.reshape(math.prod(batch_shape), -1)
+            first = results[:, 0]
+            others = results[:, 1:]
+            links.append(np.array([np.repeat(first, others.shape[1]), others.ravel()]))
+            for form in inputs:
+                core_shape = form.shape[batch_axes:]
+                used = form.where(form.factor != ONE).broadcast((*batch_shape, *core_shape))
+                links.append(np.array([used.factor, first[used.element // math.prod(core_shape)]]))
+        everything = np.hstack(links)
+        return everything[:, everything[0] != ONE]
+
+    def compile_in_two_stages(self, outputs: Sequence[Form], moving: Indices) -> "StagedReplay":
+        """The outputs as a function, first of all the unknowns, and then of the moving ones."""
+        moves = np.zeros(self.count, bool)
+        moves[moving] = True
+        still_steps = []
+        moving_steps = []
+        for step in self._steps_behind(outputs):
+            inputs = self._traces[step.factors.start].inputs
+            if step.function is not None and any(moves[form.factor].any() for form in inputs):
+                moves[step.factors] = True
+                moving_steps.append((step, [SplitForm.of(form, moves) for form in inputs]))
+            else:
+                still_steps.append(step)
+        return StagedReplay(
+            factor_count=self.count,
+            unknowns=self.unknowns,
+            moving=moving,
+            still_steps=still_steps,
+            moving_steps=moving_steps,
+            outputs=[SplitForm.of(form, moves) for form in outputs],
+        )
+
+
+class SplitForm(NamedTuple):
+    """Readers for the entries of a form that stay still, and for those that move, if it has any."""
+
+    still: FormReader | None
+    moving: FormReader | None
+
+    @classmethod
+    def of(cls, form: Form, moves: Mask) -> "SplitForm":
+        """``moves`` says which of all the factors do."""
+        is_moving = moves[form.factor]
+        if not is_moving.any():
+            return cls(still=reader(form), moving=None)
+        if is_moving.all():
+            return cls(still=None, moving=reader(form))
+        return cls(still=reader(form.where(~is_moving)), moving=reader(form.where(is_moving)))
+
+    def given(self, factors: Array) -> Callable[[], Array]:
+        """A function for the form's value, as the moving ones among these factors change."""
+        read_moving = self.moving
+        if self.still is None:
+            assert read_moving is not None
+            return lambda: read_moving(factors)
+        still = self.still(factors)
+        if read_moving is None:
+            return lambda: still
+        return lambda: still + read_moving(factors)
+
+
+class StagedReplay(NamedTuple):
+    """A tape's steps, apart by whether they depend on the moving unknowns."""
+
+    factor_count: int
+    unknowns: Indices
+    moving: Indices
+    still_steps: list[TapeStep]
+    moving_steps: list[tuple[TapeStep, list[SplitForm]]]
+    outputs: list[SplitForm]
+
+    def given(self, nodes: Array) -> Callable[[Array], list[Array]]:
+        """Run the still steps at these (nodes, unknowns).
+
+        The result takes the moving unknowns, as (moving, nodes), and gives each output, as
+        (*shape, nodes). Those arrays may be overwritten by its next call.
+        """
+        factors = replay(self.still_steps, self.factor_count, self.unknowns, nodes)
+        steps = [
+            (step, [form.given(factors) for form in inputs]) for step, inputs in self.moving_steps
+        ]
+        outputs = [form.given(factors) for form in self.outputs]
+
+        def run(values: Array) -> list[Array]:
+            factors[self.moving] = values
+            for step, inputs in steps:
+                step.run(factors, [read() for read in inputs])
+            return [read() for read in outputs]
+
+        return run
