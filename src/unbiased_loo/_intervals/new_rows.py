@@ -138,6 +138,8 @@ def _numerical_error(scores: FoldScores) -> float:
     """How far the terms' sum may be off through sampling, quadrature or rounding."""
     terms = scores.pointwise
     quadrature = scores.diagnostics.error * len(terms)
+    if scores.diagnostics.draws:  # Local effects' integrals err at random, and not all one way.
+        quadrature /= np.sqrt(len(terms))
     rounding = ROUNDING * np.abs(terms).sum()
     return max(scores.diagnostics.mcse, quadrature, rounding)
 

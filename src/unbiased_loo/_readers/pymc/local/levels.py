@@ -46,7 +46,7 @@ class Levels(NamedTuple):
     @property
     def are_local(self) -> bool:
         """Whether there are several levels, each with few enough effects to integrate."""
-        return len(self.sizes) >= MIN_LEVELS and self.sizes.max() <= MAX_EFFECTS
+        return len(self.sizes) >= MIN_LEVELS and int(self.sizes.max()) <= MAX_EFFECTS
 
 
 class Dependencies:

@@ -1,5 +1,7 @@
 """An evaluator that keeps the rows and the levels apart, where a graph only seems to join them."""
 
+from functools import partial
+
 import numpy as np
 from pytensor.graph.basic import Variable
 
@@ -49,9 +51,8 @@ class RowwiseEvaluator(Evaluator):
         within = tuple(range(axes, len(condition.shape)))
         if not within:
             return condition
-        return self.tape.record(
-            lambda holds: np.all(holds, axis=within), [condition], condition.shape[:axes], axes
-        )
+        all_hold = partial(np.min, axis=within)  # A truth value is 1 or 0 on the tape.
+        return self.tape.record(all_hold, [condition], condition.shape[:axes], batch_axes=axes)
 
     def _run_op(self, variable: Variable, values: list[Value]) -> Value:
         name = nodes.op_name(variable)

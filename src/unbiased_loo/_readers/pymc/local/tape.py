@@ -48,8 +48,8 @@ class TracedTape(Tape):
                 continue
             inputs, shape, batch_axes = self._traces[step.factors.start]
             batch_shape = shape[:batch_axes]
-            results = np.arange(step.factors.start, step.factors.stop)
-            results = results.reshape(math.prod(batch_shape), -1)
+            factors = np.arange(step.factors.start, step.factors.stop)
+            results = factors.reshape(math.prod(batch_shape), -1)
             first = results[:, 0]
             others = results[:, 1:]
             links.append(np.array([np.repeat(first, others.shape[1]), others.ravel()]))
