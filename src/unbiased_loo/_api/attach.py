@@ -42,14 +42,18 @@ def attach(data: UserData, model: object) -> Container:
     """
     if model is None:
         raise TypeError("attach needs a model to store, such as ul.NormalMean(...), got None.")
-    if isinstance(data, str | os.PathLike):
-        data = open_if_path(data, whole=True)
-        if is_container(data):
-            data = in_arviz_container(data)
-    problem = _read_any_variable(data, model)
+    problem = _read_any_variable(_opened(data), model)
     _require_storable(problem)
     warn_of_mismatch(problem)
     return with_model(problem, model)
+
+
+def _opened(data: UserData) -> UserData:
+    """The data, or all of the file that they name, since the result is a copy of the whole."""
+    if not isinstance(data, str | os.PathLike):
+        return data
+    opened = open_if_path(data, whole=True)
+    return in_arviz_container(opened) if is_container(opened) else opened
 
 
 def _read_any_variable(data: UserData, model: object) -> Problem:

@@ -47,13 +47,19 @@ def loo_batch(y: xr.DataArray, model: NormalMean, *, dim: Hashable | list[Hashab
     """
     model = known_normal_mean(model, "loo_batch")
     _check_values(y)
+    dims = _checked_dims(y, dim)
+    return score_each(y, model, dims)
+
+
+def _checked_dims(y: xr.DataArray, dim: Hashable | list[Hashable]) -> list[Hashable]:
+    """The dims along which each data set's observations lie."""
     dims = list(dim) if isinstance(dim, list | tuple) else [dim]
     if not set(dims) <= set(y.dims):
         raise ValueError(f"dim must be among the dims of y, {listing(y.dims)}, got {dim!r}.")
     size = math.prod(y.sizes[name] for name in dims)
     if checks.count(size, f"The size of {dim!r}", least=2) < MIN_FOLDS:
         warn(Obstacle.TOO_FEW_OBSERVATIONS.reason)
-    return score_each(y, model, dims)
+    return dims
 
 
 def _check_values(y: xr.DataArray) -> None:

@@ -1,4 +1,4 @@
-"""Read a fit whose model the Gaussian engines cannot take, or that comes with no model at all."""
+"""Read the arguments of `loo`: as a Gaussian problem if they make one, and else as a fit."""
 
 from dataclasses import replace
 
@@ -16,7 +16,7 @@ from unbiased_loo._readers.observations import (
     is_container,
     open_if_path,
 )
-from unbiased_loo._readers.problem import is_graph, read
+from unbiased_loo._readers.problem import is_graph, read, read_stored
 from unbiased_loo._readers.settings import MissingSettingsError, missing_settings, stored_settings
 
 
@@ -24,7 +24,7 @@ def read_any(data: UserData, model: object, var_name: str | None) -> Problem:
     """The Gaussian problem that the arguments of ``loo`` describe, or else that of the fit."""
     data = open_if_path(data)
     if model is None and is_container(data):
-        return _read_alone(data, var_name)
+        return _read_without_model(data, var_name)
     if not is_graph(model) and not is_graph(data):
         return read(data, model, var_name)
 
@@ -59,19 +59,16 @@ def _has_draws(data: UserData) -> bool:
     return any(sampled_group(data, name) is not None for name in ("posterior", "log_likelihood"))
 
 
-def _read_alone(container: Container, var_name: str | None) -> Problem:
+def _read_without_model(container: Container, var_name: str | None) -> Problem:
     """A fit with no model beside it: by its stored settings if they are whole, and else by PSIS."""
     settings = stored_settings(container)
     missing = missing_settings(settings)
-    has_observations = _arviz.group(container, "observed_data") is not None
+    if not missing and _arviz.group(container, "observed_data") is not None:
+        return read_stored(container, settings, var_name)
     if _arviz.group(container, "log_likelihood") is None:
-        if missing:
-            raise MissingSettingsError(
-                missing, f"Any fit will do with a log_likelihood. {HOW_TO_ADD}"
-            )
-        return read(container, None, var_name)
-    if has_observations and not missing:
-        return read(container, None, var_name)
+        if not missing:
+            return read_stored(container, settings, var_name)  # It asks for the observations.
+        raise MissingSettingsError(missing, f"Any fit will do with a log_likelihood. {HOW_TO_ADD}")
 
     problem = _read_log_likelihood(container, var_name)
     if not settings:
@@ -90,8 +87,10 @@ def _read_log_likelihood(container: Container, var_name: str | None) -> Problem:
     observed = _arviz.group(container, "observed_data") or xr.Dataset()
     assert group is not None
     # Stan's log-likelihood is called log_lik, whatever the observations are called.
-    names_observations = var_name in observed and var_name not in group and len(group) == 1
-    name = choose_variable(list(group), None if names_observations else var_name, "log_likelihood")
+    var_name_is_observed = var_name in observed and var_name not in group and len(group) == 1
+    name = choose_variable(
+        list(group), None if var_name_is_observed else var_name, "log_likelihood"
+    )
 
     one_draw = pointwise_draws(group, name).isel(chain=0, draw=0, drop=True)
     if one_draw.size < 2:
@@ -100,16 +99,18 @@ def _read_log_likelihood(container: Container, var_name: str | None) -> Problem:
             "is not pointwise: it must have a term for each observation, and not their sum. For a "
             "single MvNormal vector in PyMC, pass the model too: ul.loo(fit, model)."
         )
-    unknown = xr.DataArray(np.full(one_draw.shape, np.nan), one_draw.coords, one_draw.dims, name)
-    values = _observed_values(observed, var_name if names_observations else name, unknown)
+    nan_template = xr.DataArray(
+        np.full(one_draw.shape, np.nan), one_draw.coords, one_draw.dims, name
+    )
+    values = _observed_values(observed, var_name if var_name_is_observed else name, nan_template)
     return Problem(
-        observations=unknown if values is None else values,
+        observations=nan_template if values is None else values,
         model=None,
         description=f"the fit's log-likelihood of {name!r}",
         default_labels=True,
         container=container,
         has_values=values is not None,
-        has_vectors=values is not None and values.ndim > unknown.ndim,
+        has_vectors=values is not None and values.ndim > nan_template.ndim,
         named_data=lambda: dict(observed),
     )
 

@@ -5,6 +5,8 @@ with the data, is bound to the observations here.
 """
 
 import sys
+from collections.abc import Mapping
+from dataclasses import replace
 from functools import partial
 
 import numpy as np
@@ -51,35 +53,43 @@ def read(data: UserData, model: object, var_name: str | None, predict: bool = Fa
         from unbiased_loo._readers.pymc.read import read_graph  # It imports PyMC.
 
         return read_graph(model, data, var_name, predict)
-    if model is None or isinstance(model, NormalMean | LinearModel):
-        return _read_regression(data, model, var_name)
+    if model is None:
+        settings = stored_settings(data) if is_container(data) else {}
+        return read_stored(data, settings, var_name)
+    if isinstance(model, NormalMean | LinearModel):
+        observations = read_observations(data, var_name)
+        return _regression_problem(data, observations, model, refuse_ambiguous=is_container(data))
     raise TypeError(
         "model must be a ul.NormalMean, a ul.LinearModel, a pymc.Model, a bambi.Model or None, "
         f"got {type(model).__name__}."
     )
 
 
-def _read_regression(
-    data: UserData, model: NormalMean | LinearModel | None, var_name: str | None
+def read_stored(
+    data: UserData, settings: Mapping[str, xr.DataArray], var_name: str | None
 ) -> Problem:
-    """The problem of one of our own models, or with None of the one stored with the data."""
-    container = data if is_container(data) else None
+    """The problem of the settings that are stored with the data."""
     observations = read_observations(data, var_name)
-    default_labels = container is not None
-    if model is None:
-        model = model_from(stored_settings(container), observations)
-        stored_model = model
-        refuse_ambiguous = False  # All the labels in one container mean the same.
-    else:
-        stored_model = None
-        refuse_ambiguous = default_labels
+    model = model_from(settings, observations)
+    # All the labels in one container mean the same, so none is ambiguous.
+    problem = _regression_problem(data, observations, model, refuse_ambiguous=False)
+    return replace(problem, stored_model=model)
+
+
+def _regression_problem(
+    data: UserData,
+    observations: xr.DataArray,
+    model: NormalMean | LinearModel,
+    refuse_ambiguous: bool,
+) -> Problem:
+    """The problem of one of our own models."""
+    container = data if is_container(data) else None
     return Problem(
         observations=observations,
         model=bind(model, observations, refuse_ambiguous),
         description=repr(model),
-        default_labels=default_labels,
+        default_labels=container is not None,
         container=container,
-        stored_model=stored_model,
         named_data=partial(named_columns, data),
     )
 
