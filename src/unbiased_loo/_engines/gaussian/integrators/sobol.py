@@ -27,8 +27,9 @@ from unbiased_loo._engines.gaussian.integrators.protocol import (
 )
 from unbiased_loo._engines.gaussian.integrators.sample import ImportanceSample, ProposalMixture
 
-# The wanted Monte Carlo error of the elpd. With many hyperparameters, the first would take minutes.
-TARGET_MCSE = 0.009
+# The Monte Carlo error of the elpd that the manual promises. With many hyperparameters, the first
+# would take minutes.
+TARGET_MCSE = 0.01
 LOOSE_TARGET_MCSE = 0.025
 MAX_SIZE_FOR_TARGET = 8
 
