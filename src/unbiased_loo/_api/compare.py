@@ -22,6 +22,7 @@ def compare(
     groups: Any = None,
     reference: Hashable | None = None,
     fixed_design: bool = False,
+    refit: bool | Mapping[str, Any] = False,
     progressbar: bool | None = None,
 ) -> pd.DataFrame:
     """Rank models as ``az.compare`` does, and add an interval for each difference.
@@ -44,6 +45,8 @@ def compare(
         The name of the model that differences are taken from. By default it is the best.
     fixed_design : bool, default False
         Give intervals for new responses at the same rows, where they exist, and not for new rows.
+    refit : bool or dict, default False
+        As for `loo`, for each ``(fit, model)`` pair. The other entries are taken as they are.
     progressbar : bool, optional
         As for `loo`.
 
@@ -68,7 +71,9 @@ def compare(
     """
     prob = checks.probability(prob)
     _check_arguments(models, method, reference)
-    entries = computed_entries(models, var_name=var_name, groups=groups, progressbar=progressbar)
+    entries = computed_entries(
+        models, var_name=var_name, groups=groups, refit=refit, progressbar=progressbar
+    )
     return rank(entries, method, prob, reference, fixed_design)
 
 

@@ -1,5 +1,6 @@
 """The difference between two models, with its uncertainty."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from unbiased_loo._api.entries import computed_entries
@@ -14,6 +15,7 @@ def difference(
     mean_design: Any = None,
     var_name: str | None = None,
     groups: Any = None,
+    refit: bool | Mapping[str, Any] = False,
     progressbar: bool | None = None,
 ) -> Difference:
     """Estimate the difference in elpd between two models, with its uncertainty.
@@ -28,7 +30,7 @@ def difference(
     mean_design : array-like, optional
         Further columns that the true mean may depend on, a row for each of a's observations.
         Both models' columns, and any given to `loo`, are always included.
-    var_name, groups, progressbar
+    var_name, groups, refit, progressbar
         As for `compare`.
 
     Returns
@@ -49,6 +51,6 @@ def difference(
     True
     """
     entries = computed_entries(
-        {"a": a, "b": b}, var_name=var_name, groups=groups, progressbar=progressbar
+        {"a": a, "b": b}, var_name=var_name, groups=groups, refit=refit, progressbar=progressbar
     )
     return Difference._from_estimate(subtract(entries["a"], entries["b"], mean_design))

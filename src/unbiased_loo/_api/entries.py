@@ -10,12 +10,23 @@ from unbiased_loo._api.load import load, saved_dataset
 from unbiased_loo._api.loo import loo
 from unbiased_loo._comparison.entries import Entry, entries_of
 from unbiased_loo._comparison.groups import check_groups
+from unbiased_loo._core.sampling import refit_request
+from unbiased_loo._engines.refits.engine import NEEDS_MODEL
 from unbiased_loo._readers.observations import open_if_path
+from unbiased_loo._readers.problem import is_graph
 
 
-def computed_entries(models: Mapping[Hashable, Any], **options: Any) -> dict[Hashable, Entry]:
-    """Each model's result, ready to be compared. ``options`` go to `loo`."""
-    results = [(repr(name), _result(name, given, options)) for name, given in models.items()]
+def computed_entries(
+    models: Mapping[Hashable, Any], refit: object, **options: Any
+) -> dict[Hashable, Entry]:
+    """Each model's result, ready to be compared. ``refit`` and ``options`` go to `loo`."""
+    request = refit_request(refit)
+    if request is not None and not any(map(_has_model, models.values())):
+        raise ValueError(NEEDS_MODEL)
+    results = []
+    for name, given in models.items():
+        own_options = options | {"refit": request if _has_model(given) else False}
+        results.append((repr(name), _result(name, given, own_options)))
     entries = entries_of(results)
     if options["groups"] is not None:
         check_groups(entries, options["groups"])
@@ -37,6 +48,11 @@ def _result(name: Hashable, given: Any, options: dict[str, Any]) -> _arviz.ELPDD
         raise TypeError(f"For the model {name!r}: {error}") from error
     except ValueError as error:
         raise ValueError(f"For the model {name!r}: {error}") from error
+
+
+def _has_model(given: Any) -> bool:
+    """Whether it is a model, alone or in a pair. A result or a bare fit cannot be refitted."""
+    return _is_pair(given) or is_graph(given)
 
 
 def _is_pair(given: Any) -> bool:

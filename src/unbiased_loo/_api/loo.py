@@ -1,5 +1,6 @@
 """Leave-one-out cross-validation of one model."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from unbiased_loo import _arviz
@@ -11,9 +12,11 @@ from unbiased_loo._core.intervals import MIN_FOLDS
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.options import Options
 from unbiased_loo._core.problem import Problem
+from unbiased_loo._core.sampling import refit_request
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._core.variances import Assumptions
 from unbiased_loo._engines.choose import cross_validate
+from unbiased_loo._engines.refits.engine import NEEDS_MODEL
 from unbiased_loo._output.results import LooResult
 from unbiased_loo._readers.fits import read_any
 from unbiased_loo._readers.groups import partition
@@ -30,6 +33,7 @@ def loo(
     zero_excess_kurtosis: bool = False,
     mean_design: Any = None,
     groups: Any = None,
+    refit: bool | Mapping[str, Any] = False,
     progressbar: bool | None = None,
 ) -> LooResult:
     """Compute LOO by the best method that applies, with an interval for the elpd.
@@ -63,6 +67,10 @@ def loo(
         coordinate of the observations, of a level of their MultiIndex, of a variable in
         ``constant_data`` or ``pm.Data``, or of a column of the data frame. A list of names gives a
         group for each combination that occurs. ``elpd_i`` then has one joint term for each group.
+    refit : bool or dict, default False
+        Sample the doubtful folds again, which needs the fit and its PyMC or Bambi model. A dict has
+        arguments for the sampler, such as ``{"draws": 2000, "random_seed": 1}``. By default the
+        runs are as long as the fit's. See :doc:`/refits`.
     progressbar : bool, optional
         By default, a bar appears for long work on a terminal or in a notebook.
 
@@ -85,7 +93,10 @@ def loo(
     (-29.46, 12.29, 14.75)
     """
     progress = Progress(progressbar)
+    request = refit_request(refit)
     if isinstance(data, _arviz.ELPDData):
+        if request is not None:
+            raise ValueError(NEEDS_MODEL)
         changes = {"model": model, "groups": groups, "log_jacobian": log_jacobian}
         return LooResult._from_scores(taken_over(data, changes))
     problem = read_any(data, model, var_name)
@@ -100,6 +111,7 @@ def loo(
         log_jacobian=log_jacobian,
         mean_design=mean_design,
         assumptions=Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis)),
+        refit=request,
     )
 
     scores = cross_validate(problem, folds, options)

@@ -1,10 +1,12 @@
 """Check PSIS-LOO against the exact terms."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from unbiased_loo._comparison.psis import draws_by_fold, judge
 from unbiased_loo._core.feedback import Progress
 from unbiased_loo._core.options import Options
+from unbiased_loo._core.sampling import refit_request
 from unbiased_loo._engines.choose import cross_validate
 from unbiased_loo._output.psis_check import PsisCheck
 from unbiased_loo._readers.groups import partition
@@ -17,6 +19,7 @@ def check_psis(
     *,
     var_name: str | None = None,
     groups: Any = None,
+    refit: bool | Mapping[str, Any] = False,
     progressbar: bool | None = None,
 ) -> PsisCheck:
     """Run ArviZ's PSIS-LOO on a fit, and hold it against the exact terms, point by point.
@@ -36,6 +39,8 @@ def check_psis(
         The observed variable, where there are several.
     groups : array-like or str, optional
         As for `loo`. PSIS is then run on the log-likelihood summed within the groups.
+    refit : bool or dict, default False
+        As for `loo`. Without it, the folds that we doubt ourselves are not judged.
     progressbar : bool, optional
         As for `loo`.
 
@@ -60,5 +65,6 @@ def check_psis(
     problem = read(data, model, var_name)
     folds = partition(problem, groups)
     draws, labelled_draws = draws_by_fold(problem, folds)
-    ours = cross_validate(problem, folds, Options(progress, mean_log_likelihood=True))
+    options = Options(progress, mean_log_likelihood=True, refit=refit_request(refit))
+    ours = cross_validate(problem, folds, options)
     return judge(problem, ours, draws, labelled_draws)

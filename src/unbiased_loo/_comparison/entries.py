@@ -8,6 +8,7 @@ import numpy as np
 
 from unbiased_loo import _arviz
 from unbiased_loo._core.feedback import warn
+from unbiased_loo._core.methods import REFIT_WITH_MODEL
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._engines.psis import arviz_results
 from unbiased_loo._intervals.new_rows import with_interval
@@ -45,7 +46,7 @@ def taken_over(result: _arviz.ELPDData, changes: Mapping[str, object]) -> FoldSc
     scores = entry.scores
     if scores.estimate.new_rows is not None:
         return scores
-    notes = () if scores.doubt is None else (scores.doubt,)
+    notes = () if scores.doubt is None else (f"{scores.doubt} {REFIT_WITH_MODEL}",)
     return replace(scores, estimate=with_interval(scores.estimate, scores), notes=notes)
 
 

@@ -19,6 +19,8 @@ SECONDS_BETWEEN_DRAWINGS = 0.2
 SECONDS_BETWEEN_LOG_LINES = 10.0  # in a file, each drawing stays
 BAR_WIDTH = 30
 
+TIME_UNITS = (("hours", 3600), ("minutes", 60))
+
 
 class UnbiasedLooWarning(UserWarning):
     """A result is missing, or may not mean what you expect.
@@ -58,6 +60,14 @@ def listing(items: Sequence[Any], limit: int = 8) -> str:
     if len(items) <= limit:
         return shown
     return f"{shown} and {len(items) - limit} more"
+
+
+def duration(seconds: float) -> str:
+    """A rough length of time, in the largest unit of which it has at least two."""
+    for unit, length in TIME_UNITS:
+        if seconds >= 2 * length:
+            return f"{seconds / length:.0f} {unit}"
+    return f"{max(seconds, 2):.0f} seconds"
 
 
 def first_sentence(error: Exception) -> str:
@@ -110,6 +120,7 @@ class Progress:
         self._done_in_pass = 0
         self._done = 0
         self._line_length = 0
+        self._count_down_began: float | None = None
 
     def rename(self, label: str, unit: str) -> None:
         """Another kind of work begins, with steps of its own."""
@@ -117,6 +128,12 @@ class Progress:
         self.unit = unit
         self._passes = 0
         self._done = 0
+
+    def count_down(self, label: str, unit: str, expected: int) -> None:
+        """The last kind of work begins. Its steps are few and long, so the time left is shown."""
+        self.rename(label, unit)
+        self.begin(expected)
+        self._count_down_began = time.monotonic()
 
     def begin(self, expected: int | None) -> None:
         """A pass begins, of so many steps if that is known."""
@@ -131,8 +148,19 @@ class Progress:
         if time.monotonic() < self._next_drawing:
             return
         self._next_drawing = time.monotonic() + self.pause
+        if self._count_down_began is not None:
+            self._draw(f"{self.label}{self._bar()} ({self._time_left(self._count_down_began)})")
+            return
         so_far = f"{self._done:,} {self.unit} so far"
         self._draw(f"{self.label}, pass {self._passes}{self._bar()} ({so_far})")
+
+    def _time_left(self, began: float) -> str:
+        expected = self._expected_in_pass or 0
+        count = f"{self._done:,} of {expected:,} {self.unit}"
+        if not 0 < self._done < expected:
+            return count
+        seconds_per_step = (time.monotonic() - began) / self._done
+        return f"{count}, about {duration(seconds_per_step * (expected - self._done))} left"
 
     def _bar(self) -> str:
         if not self._expected_in_pass or self._done_in_pass > self._expected_in_pass:

@@ -8,6 +8,12 @@ from unbiased_loo._core import pareto
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.folds import Folds
 
+EXACT_BUT_FOR_REFITS = "Computed from {folds} by quadrature and refits (mcse {mcse:.2g})."
+REFIT_WITH_MODEL = (
+    "For a PyMC or Bambi model, refit=True mends them: ul.loo(fit, model, refit=True). For any "
+    "other, refit without each of them, as az.reloo does."
+)
+
 
 @dataclass(frozen=True)
 class Diagnostics:
@@ -27,6 +33,10 @@ class Diagnostics:
         Each term's Monte Carlo standard error, where it is known. It is not saved.
     draws : int
         The number of posterior draws that PSIS has weighed; 0 for the Gaussian engines.
+    term_errors : (folds,) array or None
+        Each term's estimated error, of which ``error`` is the largest. It is not saved.
+    refitted : array of int
+        The folds that were sampled again.
     """
 
     error: float = 0.0
@@ -35,6 +45,8 @@ class Diagnostics:
     doubtful: Indices = field(default_factory=lambda: np.empty(0, int))
     term_mcse: Array | None = None
     draws: int = 0
+    term_errors: Array | None = None
+    refitted: Indices = field(default_factory=lambda: np.empty(0, int))
 
     @property
     def good_k(self) -> float:
@@ -71,7 +83,12 @@ class Method:
 
     def describe(self, folds: str, diagnostics: Diagnostics, warning: bool) -> str:
         """How a result was computed. ``folds`` counts them, as in "8 observations"."""
-        template = self.doubted if warning else self.trusted
+        if warning:
+            template = self.doubted
+        elif self.exact and diagnostics.mcse:
+            template = EXACT_BUT_FOR_REFITS
+        else:
+            template = self.trusted
         return template.format(folds=folds, error=diagnostics.error, mcse=diagnostics.mcse)
 
     def doubt_about(self, folds: Folds, diagnostics: Diagnostics) -> str | None:
@@ -117,7 +134,7 @@ DRAWS = Method(
     doubted="Computed from {folds} with the fit's draws, which CANNOT be trusted "
     "(mcse {mcse:.2g}).",
     doubt="Pareto k is too high at {folds}, even with the coefficients integrated out: "
-    "those terms cannot be trusted. Refit without each of them.",
+    "those terms cannot be trusted.",
 )
 PSIS = Method(
     name="psis",
@@ -126,8 +143,8 @@ PSIS = Method(
     trusted="Computed from {folds} by PSIS (mcse {mcse:.2g}).",
     doubted="Computed from {folds} by PSIS, which CANNOT be trusted (mcse {mcse:.2g}).",
     doubt="Pareto k is too high, or too few draws carry the weight, at {folds}: those terms cannot "
-    "be trusted, and are probably too high. Refit without each of them, as az.reloo does, or use "
-    "K-fold cross-validation. If they are outliers, try a likelihood with heavier tails.",
+    "be trusted, and are probably too high. If they are outliers, try a likelihood with heavier "
+    "tails.",
 )
 QUADRATURE = Method(
     name="quadrature",

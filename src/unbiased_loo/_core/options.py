@@ -4,6 +4,7 @@ from dataclasses import dataclass, field
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import Progress
+from unbiased_loo._core.sampling import RefitRequest
 from unbiased_loo._core.variances import Assumptions
 
 
@@ -25,6 +26,8 @@ class Options:
         What the variance estimates may assume of the noise.
     mean_log_likelihood : bool
         Whether to find each fold's posterior mean log-likelihood too, as `check_psis` needs.
+    refit : RefitRequest or None
+        Whether to sample the doubtful folds again, and how.
     """
 
     progress: Progress
@@ -33,3 +36,4 @@ class Options:
     mean_design: Array | None = None
     assumptions: Assumptions = field(default_factory=Assumptions)
     mean_log_likelihood: bool = False
+    refit: RefitRequest | None = None

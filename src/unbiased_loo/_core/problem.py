@@ -13,6 +13,7 @@ from unbiased_loo._core.conditional import ConditionalGaussian
 from unbiased_loo._core.gaussian import Gaussian
 from unbiased_loo._core.local_effects import LocalEffects
 from unbiased_loo._core.rows import Origin, numbers_by_row
+from unbiased_loo._core.sampling import Sampler, SamplerSettings
 from unbiased_loo._core.user_models import LinearModel, NormalMean, is_distribution
 
 # An InferenceData or a DataTree. Which of them exist depends on the installed ArviZ.
@@ -51,6 +52,24 @@ class FittedModel(Protocol):
 
     def local_effects(self) -> list[LocalEffects]:
         """Each factor's effects that could be integrated out. With none, it is a ValueError."""
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The posterior group, in the model's own variables."""
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether there are draws of all the free variables."""
+
+    @property
+    def event_dims(self) -> int:
+        """How many of the observations' last axes have one joint density."""
+
+    def with_draws(self, draws: xr.Dataset) -> "FittedModel":
+        """The same model, with other draws."""
+
+    def sampler(self, observations: int, settings: SamplerSettings) -> Sampler:
+        """What samples the model again. It has so many observations."""
 
 
 @dataclass(frozen=True, kw_only=True)

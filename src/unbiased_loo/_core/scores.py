@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from unbiased_loo._core.arrays import Array, Indices
+from unbiased_loo._core.arrays import Array, Indices, Mask
 from unbiased_loo._core.estimate import Estimate
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.influence import Influence, Order
@@ -109,6 +109,16 @@ class FoldScores:
         return self.terms
 
     @property
+    def is_exact(self) -> bool:
+        """Whether the terms are free of Monte Carlo error, which a refitted one is not."""
+        return self.method.exact and not self.diagnostics.mcse
+
+    @property
+    def was_refitted(self) -> Mask:
+        """For each fold, whether it was sampled again."""
+        return np.isin(np.arange(self.folds.count), self.diagnostics.refitted)
+
+    @property
     def doubt(self) -> str | None:
         """Why some of the terms that an engine has just computed cannot be trusted, if so."""
         return self.method.doubt_about(self.folds, self.diagnostics)
@@ -139,7 +149,12 @@ class FoldScores:
             folds=Folds(self.folds.count, grouped=self.folds.grouped),
             terms=None,
             diagnostics=replace(
-                self.diagnostics, pareto_k=None, doubtful=np.empty(0, int), term_mcse=None
+                self.diagnostics,
+                pareto_k=None,
+                doubtful=np.empty(0, int),
+                term_mcse=None,
+                term_errors=None,
+                refitted=np.empty(0, int),
             ),
         )
 

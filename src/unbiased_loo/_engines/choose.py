@@ -15,20 +15,27 @@ from unbiased_loo._engines.gaussian import engine as gaussian
 from unbiased_loo._engines.local_effects import engine as local_effects
 from unbiased_loo._engines.normal_mean import engine as normal_mean
 from unbiased_loo._engines.psis import engine as psis
+from unbiased_loo._engines.refits import engine as refits
+from unbiased_loo._engines.refits.advice import advice
 from unbiased_loo._intervals.new_rows import with_interval
 from unbiased_loo._readers.draws import can_have_log_likelihood
 
 
 def cross_validate(problem: Problem, folds: Folds, options: Options) -> FoldScores:
     """The scores of the best engine that applies, with their interval and their notes."""
+    if options.refit is not None:
+        refits.check(problem)
     with options.progress, np.errstate(all="ignore"):  # an overflow is reported below
         scores = _best_scores(problem, folds, options)
         _check_finite(scores)
+        if options.refit is not None:
+            scores = refits.mend(scores, problem, options)
         if scores.estimate.new_rows is None:
             scores = replace(scores, estimate=with_interval(scores.estimate, scores))
-    if scores.doubt is not None:
-        warn(scores.doubt)
-    scores = _with_notes(scores, problem)
+    doubt = _doubt(scores, problem, options)
+    if doubt is not None:
+        warn(doubt)
+    scores = _with_notes(scores, problem, doubt)
     return scores.compact() if options.pointwise else scores.without_terms()
 
 
@@ -74,10 +81,17 @@ def _check_finite(scores: FoldScores) -> None:
         )
 
 
-def _with_notes(scores: FoldScores, problem: Problem) -> FoldScores:
+def _doubt(scores: FoldScores, problem: Problem, options: Options) -> str | None:
+    """Why some terms cannot be trusted, and what would mend them unless that has been tried."""
+    if scores.doubt is None or options.refit is not None:
+        return scores.doubt
+    return f"{scores.doubt} {advice(problem, scores.diagnostics)}".rstrip()
+
+
+def _with_notes(scores: FoldScores, problem: Problem, doubt: str | None) -> FoldScores:
     notes = [*problem.notes, *scores.notes]
-    if scores.doubt is not None:
-        notes.append(scores.doubt)
+    if doubt is not None:
+        notes.append(doubt)
     if problem.mismatch:
         notes.append(problem.mismatch.note)
-    return replace(scores, notes=tuple(notes), warning=scores.warning or scores.doubt is not None)
+    return replace(scores, notes=tuple(notes), warning=scores.warning or doubt is not None)

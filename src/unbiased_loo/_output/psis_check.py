@@ -48,7 +48,7 @@ class PsisCheck:
         return self.pointwise[name].values.ravel()
 
     def _sums(self) -> str:
-        name = "exact" if self.exact._scores.method.exact else "ul.loo"
+        name = "exact" if self.exact._scores.is_exact else "ul.loo"
         ours = f"{name} {self.exact.elpd:.2f}"
         if self.exact.mcse:
             ours += f" (mcse {self.exact.mcse:.2g})"

@@ -119,6 +119,9 @@ def _own_fields(scores: FoldScores) -> dict[str, Any]:
         name: value for name, value in numbers.items() if name not in _arviz.ArvizFields._fields
     }
     fields["integration"] = scores.method.name
+    fields["refitted"] = None
+    if scores.terms is not None:
+        fields["refitted"] = scores.folds.labelled(scores.was_refitted)
     fields["model"] = scores.model
     fields["notes"] = scores.all_notes()
     return fields

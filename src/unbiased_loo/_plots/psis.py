@@ -63,7 +63,7 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
     _draw_errors(ax, check, k)
     _label_worst(ax, check, k)
 
-    our_term = "exact term" if check.exact._scores.method.exact else "ul.loo's term"
+    our_term = "exact term" if check.exact._scores.is_exact else "ul.loo's term"
     ax.margins(x=style.X_MARGIN)
     ax.set_xlabel("Pareto k")
     ax.set_ylabel(f"PSIS term minus {our_term}")

@@ -23,7 +23,7 @@ def to_dataset(scores: FoldScores) -> xr.Dataset:
     """The stored form of a result, as a Dataset."""
     state = write_result(scores)
     terms = state.pop("elpd_i", None)
-    pareto_k = state.pop("pareto_k", None)
+    by_fold = {key: state.pop(key) for key in ("pareto_k", "refitted") if key in state}
 
     attrs: dict[str, Any] = {key: x for key, x in state.items() if isinstance(x, str)}
     attrs[VERSION_ATTR] = format_of(state)
@@ -34,9 +34,7 @@ def to_dataset(scores: FoldScores) -> xr.Dataset:
 
     # The positions show if the terms were sorted or cut later, which the other arrays would not be.
     pointwise = {"elpd_i": terms.values, "position": np.arange(terms.size).reshape(terms.shape)}
-    if pareto_k is not None:
-        pointwise["pareto_k"] = pareto_k
-    return _with_pointwise(unlabelled, pointwise, terms)
+    return _with_pointwise(unlabelled, pointwise | by_fold, terms)
 
 
 def from_dataset(dataset: xr.Dataset) -> FoldScores:

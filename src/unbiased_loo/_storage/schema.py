@@ -27,6 +27,7 @@ from unbiased_loo._core.variances import Assumptions, Variances
 from unbiased_loo._engines.gaussian.influence import GaussianInfluence
 from unbiased_loo._engines.local_effects.influence import LevelInfluence
 from unbiased_loo._engines.psis.influence import DrawInfluence
+from unbiased_loo._engines.refits.influence import RefitInfluence
 
 # Format 3 added the results that come from a fit's draws. The others are still written in format 2,
 # which earlier releases read.
@@ -65,7 +66,7 @@ def check_format(number: int) -> None:
 def format_of(state: State) -> int:
     """The number of the earliest format that holds this state."""
     from_draws = "n_samples" in state or Obstacle.FROM_DRAWS.value in state.get("obstacles", "")
-    return NEWEST_FORMAT if from_draws else GAUSSIAN_FORMAT
+    return NEWEST_FORMAT if from_draws or "refitted" in state else GAUSSIAN_FORMAT
 
 
 def write_result(scores: FoldScores) -> State:
@@ -88,11 +89,13 @@ def write_result(scores: FoldScores) -> State:
         state["elpd_i"] = scores.folds.labelled(scores.terms)
     if scores.diagnostics.pareto_k is not None:
         state["pareto_k"] = scores.diagnostics.pareto_k.reshape(scores.folds.labels.shape)
+    if len(scores.diagnostics.refitted):
+        state["refitted"] = scores.was_refitted.reshape(scores.folds.labels.shape)
     if scores.response is not None:
         state |= _write_response(scores.response)
     if isinstance(scores.influence, GaussianInfluence):
         state |= _write_gaussian(scores.influence)
-    if isinstance(scores.influence, DrawInfluence):
+    if isinstance(scores.influence, DrawInfluence | RefitInfluence):
         state |= _write_draws(scores.influence, scores.folds)
     if scores.diagnostics.draws:
         state["n_samples"] = scores.diagnostics.draws
@@ -115,6 +118,7 @@ def read_result(state: State) -> FoldScores:
             mcse=state["mcse"],
             pareto_k=None if pareto_k is None else np.ravel(pareto_k),
             draws=int(state.get("n_samples", 0)),
+            refitted=np.flatnonzero(state.get("refitted", [])),
         ),
         warning=bool(state["warning"]),
         notes=tuple(state["integration_notes"].splitlines()),
@@ -123,7 +127,7 @@ def read_result(state: State) -> FoldScores:
         return scores
     if "source_roots" in state:
         response = _read_response(state, folds) if "source_y" in state else None
-        return replace(scores, response=response, influence=_read_draws(state))
+        return replace(scores, response=response, influence=_read_refits(state))
 
     influence = _read_gaussian(state, folds)
     if influence.hyperparameter_scores is None and not scores.method.all_known:
@@ -228,7 +232,9 @@ def _read_response(state: State, folds: Folds) -> Response:
     )
 
 
-def _write_draws(influence: DrawInfluence, folds: Folds) -> State:
+def _write_draws(influence: DrawInfluence | RefitInfluence, folds: Folds) -> State:
+    if isinstance(influence, RefitInfluence):
+        return _write_draws(influence.others, folds) | {"source_refit_rows": influence.rows}
     state = {"source_roots": influence.roots, "source_terms": influence.terms}
     if not folds.are_rows:
         state["source_folds"] = folds.of_row
@@ -236,6 +242,14 @@ def _write_draws(influence: DrawInfluence, folds: Folds) -> State:
         state["source_level_pairs"] = influence.pairs
         state["source_level_extra"] = influence.extra
     return state
+
+
+def _read_refits(state: State) -> DrawInfluence | RefitInfluence:
+    others = _read_draws(state)
+    if "source_refit_rows" not in state:
+        return others
+    refitted = np.flatnonzero(state["refitted"])
+    return RefitInfluence(others=others, refitted=refitted, rows=state["source_refit_rows"])
 
 
 def _read_draws(state: State) -> DrawInfluence:

@@ -128,6 +128,7 @@ def _with_quadrature_error(diagnostics: Diagnostics, checked: CheckedRule) -> Di
     return replace(
         diagnostics,
         error=float(checked.term_errors.max()),
+        term_errors=checked.term_errors,
         doubtful=np.union1d(diagnostics.doubtful, _inaccurate(checked)),
     )
 

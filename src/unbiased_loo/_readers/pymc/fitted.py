@@ -9,6 +9,7 @@ from pytensor.graph.basic import Variable
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import listing
 from unbiased_loo._core.local_effects import LocalEffects, NoLocalEffectsError
+from unbiased_loo._core.sampling import SamplerSettings
 from unbiased_loo._readers.draws import HOW_TO_ADD, SAMPLE_DIMS
 from unbiased_loo._readers.pymc.affine.forms import Form
 from unbiased_loo._readers.pymc.distributions import log_density
@@ -16,6 +17,7 @@ from unbiased_loo._readers.pymc.graphs.evaluate import ShapeError, StrayDrawErro
 from unbiased_loo._readers.pymc.graphs.nodes import upstream
 from unbiased_loo._readers.pymc.local.effects import local_effects
 from unbiased_loo._readers.pymc.posterior import PosteriorDraws
+from unbiased_loo._readers.pymc.sampling.choose import GraphSampler
 
 DRAWS_AT_A_TIME = 250  # so that the copies of the draws stay small beside the result
 
@@ -61,6 +63,29 @@ class FittedGraph:
             raise NoLocalEffectsError(
                 f"the model's density cannot be computed here ({reason})"
             ) from None
+
+    @property
+    def draws(self) -> xr.Dataset:
+        """The posterior group, in the model's own variables."""
+        return self.posterior.group
+
+    @property
+    def is_complete(self) -> bool:
+        """Whether there are draws of all the free variables."""
+        return not self.posterior.absent
+
+    @property
+    def event_dims(self) -> int:
+        """How many of the observations' last axes have one joint density."""
+        return int(self.scored.owner.op.ndim_supp)
+
+    def with_draws(self, draws: xr.Dataset) -> "FittedGraph":
+        """The same model, with other draws."""
+        return FittedGraph(PosteriorDraws(self.posterior.model, draws), self.scored)
+
+    def sampler(self, observations: int, settings: SamplerSettings) -> GraphSampler:
+        """What samples the model again."""
+        return GraphSampler(self.posterior.model, self.scored, observations, settings)
 
     def _check_parents_were_kept(self) -> None:
         parents = set(upstream(self.scored.owner.inputs, stop=self.posterior.model.basic_RVs))

@@ -19,7 +19,7 @@ from unbiased_loo._engines.gaussian.integrators.protocol import (
     Integrals,
     Integrand,
     IntegrationError,
-    largest_error,
+    error_bounds,
 )
 
 MAX_CELLS_HELD = 2**25  # draws × folds; more folds take further passes over the draws
@@ -58,8 +58,10 @@ def from_draws(integrand: Integrand, draws: Array) -> Integrals:
             summed_errors += errors.sum(axis=1)
 
     efficiency = _efficiency(summed_errors, chains=len(draws))
+    term_errors = error_bounds(np.sqrt(fold_variances / efficiency))
     diagnostics = Diagnostics(
-        error=largest_error(np.sqrt(fold_variances / efficiency)),
+        error=float(term_errors.max()),
+        term_errors=term_errors,
         mcse=float(np.sqrt(summed_errors @ summed_errors / efficiency)),
         pareto_k=k,
         doubtful=np.flatnonzero(k > pareto.good_k(count)),

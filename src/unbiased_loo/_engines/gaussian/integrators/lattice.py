@@ -66,7 +66,9 @@ def lattice(integrand: Integrand, scales_only: bool = True) -> Integrals:
         if errors.max() < tolerance or nodes_left < 0:
             fold_errors = errors[: integrand.folds]
             diagnostics = Diagnostics(
-                error=float(fold_errors.max()), doubtful=np.flatnonzero(~(fold_errors < tolerance))
+                error=float(fold_errors.max()),
+                doubtful=np.flatnonzero(~(fold_errors < tolerance)),
+                term_errors=fold_errors,
             )
             return replace(fine.integrals, diagnostics=diagnostics)
         coarse = fine

@@ -129,6 +129,6 @@ class Integrals:
         return not len(self.diagnostics.doubtful)
 
 
-def largest_error(standard_errors: Array) -> float:
-    """`Diagnostics.error` for sampled terms with these standard errors."""
-    return ERROR_BOUND * float(standard_errors.max())
+def error_bounds(standard_errors: Array) -> Array:
+    """`Diagnostics.term_errors` for sampled terms with these standard errors."""
+    return ERROR_BOUND * standard_errors

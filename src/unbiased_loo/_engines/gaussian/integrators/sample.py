@@ -22,7 +22,7 @@ from unbiased_loo._engines.gaussian.integrators.protocol import (
     Integrals,
     Integrand,
     IntegrationError,
-    largest_error,
+    error_bounds,
 )
 from unbiased_loo._engines.gaussian.integrators.sums import RunningSums
 
@@ -215,9 +215,10 @@ class ImportanceSample:
 
         covered = self.is_covered
         is_trusted = covered[1:] & covered[0] & (loss <= DOUBTFUL_LOSS)
-        standard_errors = np.linalg.norm(self._replicate_errors(), axis=0)
+        term_errors = error_bounds(np.linalg.norm(self._replicate_errors(), axis=0))
         diagnostics = Diagnostics(
-            error=largest_error(standard_errors),
+            error=float(term_errors.max()),
+            term_errors=term_errors,
             mcse=self.mcse,
             doubtful=np.flatnonzero(~is_trusted),
         )

@@ -1,0 +1,28 @@
+"""What to tell a user who has doubtful folds, and has not asked for refits."""
+
+from unbiased_loo._core.feedback import duration
+from unbiased_loo._core.methods import REFIT_WITH_MODEL, Diagnostics
+from unbiased_loo._core.problem import Problem
+from unbiased_loo._engines.refits.accuracy import folds_to_refit
+from unbiased_loo._engines.refits.engine import factors
+from unbiased_loo._readers.sampling import sampling_seconds
+
+# Most folds take one or two runs, and a few take many: see tests/benchmarks/refits.py.
+RUNS_PER_FOLD = 3
+COMPILING_SECONDS = 10
+
+
+def advice(problem: Problem, diagnostics: Diagnostics) -> str:
+    """How to mend the doubtful folds, and about how long that would take."""
+    if problem.fitted is None:
+        how = REFIT_WITH_MODEL
+    elif factors(problem):
+        how = "refit=True mends them, by sampling again."
+    else:
+        return ""
+    seconds = sampling_seconds(problem.container)
+    if seconds is None:
+        return how
+    folds = len(folds_to_refit(diagnostics))
+    total = COMPILING_SECONDS + RUNS_PER_FOLD * folds * seconds
+    return f"{how} Refitting {folds} fold(s) would take about {duration(total)}."
