@@ -35,6 +35,9 @@ MIN_SHARE = 1 / 500
 MAX_TERM_ERROR = 0.05
 MAX_SUM_ERROR = 0.5
 
+# A larger log-likelihood is held as float32. Its folds are then many and small, so that will do.
+MAX_FLOAT64_CELLS = 2**24
+
 
 def score(problem: Problem, folds: Folds, options: Options) -> FoldScores:
     """The terms of a PyMC or Bambi model and its fit. It is a ValueError if this cannot be done."""
@@ -92,7 +95,7 @@ def _at_all_draws(
     draws = quadrature.effects.draws
     shape = (quadrature.parts.folds, draws)
     plain = np.empty(shape, np.float32)  # It enters no term, so half the memory will do.
-    integrated = np.empty(shape)
+    integrated = np.empty(shape, np.float32 if plain.size > MAX_FLOAT64_CELLS else float)
     progress.rename("Integrating", "draws")
     progress.begin(draws)
     for batch in quadrature.batches(np.arange(draws), [rule]):

@@ -68,12 +68,6 @@ class TapeStep(NamedTuple):
     inputs: list[FormReader]
     earlier_steps: Indices  # those whose factors the inputs use
 
-    def run(self, factors: Array, arguments: list[Array]) -> None:
-        """Set the step's own rows of the (factors, nodes) array, given its inputs' values."""
-        assert self.function is not None
-        size = self.factors.stop - self.factors.start
-        factors[self.factors] = np.reshape(self.function(*arguments), (size, -1))
-
 
 class Tape:
     """The steps that make the factors.
@@ -133,6 +127,10 @@ class Tape:
         classes = np.zeros(math.prod(shape), int)
         for array in arrays.values():
             examples, classes = distinct_rows(array.matrix().matrix, classes)
+        # If the classes keep the elements' order, the next step can often read them with no copy.
+        order = np.argsort(examples)
+        examples = examples[order]
+        classes = np.argsort(order)[classes]
 
         arguments = []
         for i, form in enumerate(forms):
@@ -234,8 +232,11 @@ def replay(steps: list[TapeStep], count: int, unknowns: Indices, nodes: Array) -
     factors[ONE] = 1
     factors[unknowns] = nodes.T
     for step in steps:
-        if step.function is not None:
-            step.run(factors, [read(factors) for read in step.inputs])
+        if step.function is None:
+            continue
+        result = step.function(*[read(factors) for read in step.inputs])
+        size = step.factors.stop - step.factors.start
+        factors[step.factors] = np.reshape(result, (size, -1))
     return factors
 
 
@@ -252,11 +253,11 @@ def reader(form: Form) -> FormReader:
 
     has_one_entry_each = len(form.element) == form.size and form.is_monomial
     if has_one_entry_each:
-        rows = _as_slice_if_consecutive(form.factor)
+        read_rows = _row_reader(form.factor)
         if (form.value == 1).all():
-            return lambda factors: shaped(factors[rows])
+            return lambda factors: shaped(read_rows(factors))
         multipliers = form.value[:, None]
-        return lambda factors: shaped(multipliers * factors[rows])
+        return lambda factors: shaped(multipliers * read_rows(factors))
 
     width = form.factor.max() + 1
     row_bounds = np.append(0, np.cumsum(form.entry_counts))
@@ -264,8 +265,8 @@ def reader(form: Form) -> FormReader:
     return lambda factors: shaped(matrix @ factors[:width])
 
 
-def _as_slice_if_consecutive(rows: Indices) -> Indices | slice:
-    """A slice saves copying the rows."""
+def _row_reader(rows: Indices) -> FormReader:
+    """A slice saves copying the rows, and ``take`` copies them faster than an index does."""
     if (np.diff(rows) == 1).all():
-        return slice(rows[0], rows[-1] + 1)
-    return rows
+        return lambda factors: factors[rows[0] : rows[-1] + 1]
+    return lambda factors: factors.take(rows, axis=0)

@@ -9,6 +9,7 @@ from unbiased_loo._core.local_effects import MAX_EFFECTS
 from unbiased_loo._readers.pymc.affine import algebra
 from unbiased_loo._readers.pymc.affine.forms import Form, Shape, add
 from unbiased_loo._readers.pymc.graphs import nodes, ops
+from unbiased_loo._readers.pymc.graphs.bounds import bounds_of
 from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
 from unbiased_loo._readers.pymc.graphs.numeric import Value
 
@@ -27,7 +28,16 @@ class RowwiseEvaluator(Evaluator):
         if nodes.op_name(variable) != "CheckParameterValue":
             return super()._needs(variable)
         log_density, *joined = variable.owner.inputs
-        return [log_density, *(part for condition in joined for part in _conditions(condition))]
+        conditions = [part for condition in joined for part in _conditions(condition)]
+        return [log_density, *(each for each in conditions if not self._always_holds(each))]
+
+    def _always_holds(self, condition: Variable) -> bool:
+        """Whether it need not be computed, as for p <= 1 where p comes from a sigmoid."""
+        name = nodes.op_name(condition)
+        if name not in ("GE", "LE"):
+            return False
+        left, right = (bounds_of(side, self) for side in condition.owner.inputs)
+        return left.low >= right.high if name == "GE" else left.high <= right.low
 
     def _is_rough(self, variable: Variable) -> bool:
         return False  # The quadrature measures its own error, so it need not be told of kinks.

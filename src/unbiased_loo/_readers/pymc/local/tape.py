@@ -68,9 +68,9 @@ class TracedTape(Tape):
         moving_steps = []
         for step in self._steps_behind(outputs):
             inputs = self._traces[step.factors.start].inputs
-            if step.function is not None and any(moves[form.factor].any() for form in inputs):
+            if any(moves[form.factor].any() for form in inputs):
                 moves[step.factors] = True
-                moving_steps.append((step, [SplitForm.of(form, moves) for form in inputs]))
+                moving_steps.append(step)
             else:
                 still_steps.append(step)
         return StagedReplay(
@@ -78,9 +78,37 @@ class TracedTape(Tape):
             unknowns=self.unknowns,
             moving=moving,
             still_steps=still_steps,
-            moving_steps=moving_steps,
+            moving_steps=self._trimmed(moving_steps, outputs, moves),
             outputs=[SplitForm.of(form, moves) for form in outputs],
         )
+
+    def _trimmed(
+        self, steps: list[TapeStep], outputs: Sequence[Form], moves: Mask
+    ) -> list["MovingStep"]:
+        """The steps, with elementwise ones cut down to the results that are used.
+
+        A Bernoulli density has log(p) and log(1 - p) for every row, but each row uses only one.
+        """
+        is_used = np.zeros(self.count, bool)
+        for form in outputs:
+            is_used[form.factor] = True
+        trimmed = []
+        for step in reversed(steps):
+            assert step.function is not None
+            inputs, shape, batch_axes = self._traces[step.factors.start]
+            used = np.flatnonzero(is_used[step.factors])
+            results: Indices | slice = step.factors
+            if not len(used):
+                continue
+            is_elementwise = batch_axes == 1 and all(len(x.shape) == 1 for x in inputs)
+            if is_elementwise and len(shape) == 1 and len(used) < shape[0]:
+                results = step.factors.start + used
+                inputs = [form.broadcast(shape).take(used) for form in inputs]
+            for form in inputs:
+                is_used[form.factor] = True
+            split = [SplitForm.of(form, moves) for form in inputs]
+            trimmed.append(MovingStep(results=results, function=step.function, inputs=split))
+        return trimmed[::-1]
 
 
 class SplitForm(NamedTuple):
@@ -111,6 +139,14 @@ class SplitForm(NamedTuple):
         return lambda: still + read_moving(factors)
 
 
+class MovingStep(NamedTuple):
+    """Some factors that depend on the moving unknowns, and how to compute them."""
+
+    results: Indices | slice
+    function: Callable[..., Array]
+    inputs: list[SplitForm]
+
+
 class StagedReplay(NamedTuple):
     """A tape's steps, apart by whether they depend on the moving unknowns."""
 
@@ -118,7 +154,7 @@ class StagedReplay(NamedTuple):
     unknowns: Indices
     moving: Indices
     still_steps: list[TapeStep]
-    moving_steps: list[tuple[TapeStep, list[SplitForm]]]
+    moving_steps: list[MovingStep]
     outputs: list[SplitForm]
 
     def given(self, nodes: Array) -> Callable[[Array], list[Array]]:
@@ -128,15 +164,14 @@ class StagedReplay(NamedTuple):
         (*shape, nodes). Those arrays may be overwritten by its next call.
         """
         factors = replay(self.still_steps, self.factor_count, self.unknowns, nodes)
-        steps = [
-            (step, [form.given(factors) for form in inputs]) for step, inputs in self.moving_steps
-        ]
+        inputs = [[form.given(factors) for form in step.inputs] for step in self.moving_steps]
         outputs = [form.given(factors) for form in self.outputs]
 
         def run(values: Array) -> list[Array]:
             factors[self.moving] = values
-            for step, inputs in steps:
-                step.run(factors, [read() for read in inputs])
+            for step, readers in zip(self.moving_steps, inputs, strict=True):
+                result = step.function(*[read() for read in readers])
+                factors[step.results] = np.reshape(result, (-1, len(nodes)))
             return [read() for read in outputs]
 
         return run
