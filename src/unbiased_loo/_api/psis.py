@@ -1,4 +1,4 @@
-"""Check PSIS-LOO against the exact terms."""
+"""Check PSIS-LOO against our own terms."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -9,6 +9,7 @@ from unbiased_loo._core.options import Options
 from unbiased_loo._core.sampling import refit_request
 from unbiased_loo._engines.choose import cross_validate
 from unbiased_loo._output.psis_check import PsisCheck
+from unbiased_loo._readers.fits import read_any
 from unbiased_loo._readers.groups import partition
 from unbiased_loo._readers.problem import read
 
@@ -22,17 +23,23 @@ def check_psis(
     refit: bool | Mapping[str, Any] = False,
     progressbar: bool | None = None,
 ) -> PsisCheck:
-    """Run ArviZ's PSIS-LOO on a fit, and hold it against the exact terms, point by point.
+    """Run ArviZ's PSIS-LOO on a fit, and hold it against the terms of `loo`, point by point.
+
+    Those are exact for most Gaussian models. For a multilevel one they come from the same draws,
+    with the local effects integrated out. For any other they are PSIS too, so that only the
+    diagnostics are checked, and the printed check says so.
 
     The verdict is ``"model_mismatch"`` if the posterior mean of the log-likelihood, which needs no
     importance weights, is not the model's. Else it is ``"psis_unreliable"`` if a term is off by
     more than Monte Carlo error allows, or by more than 0.2 (0.05 where Pareto k is high), or if a
-    k is above 1. Else it is ``"agree"``. Our own error, ``quadrature_error``, is allowed for.
+    k is above 1, or if the draws serve neither of us at some fold. Else it is ``"agree"``. Our own
+    numerical error is allowed for.
 
     Parameters
     ----------
     data : InferenceData, DataTree or path
-        A fit with the observations and a pointwise ``log_likelihood``.
+        A fit with a pointwise ``log_likelihood``, or with a posterior beside its PyMC or Bambi
+        model.
     model : NormalMean, LinearModel, pymc.Model or bambi.Model, optional
         By default, the settings are read from ``constant_data``.
     var_name : str, optional
@@ -62,7 +69,9 @@ def check_psis(
     'agree'
     """
     progress = Progress(progressbar)
-    problem = read(data, model, var_name)
+    # With neither a model nor its settings there would be nothing to check, which `read` says.
+    reader = read if model is None else read_any
+    problem = reader(data, model, var_name)
     folds = partition(problem, groups)
     draws, labelled_draws = draws_by_fold(problem, folds)
     options = Options(progress, mean_log_likelihood=True, refit=refit_request(refit))

@@ -7,6 +7,7 @@ from unbiased_loo import _arviz
 from unbiased_loo._core.arrays import Array, Mask
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.labels import by_row
+from unbiased_loo._core.methods import PSIS
 from unbiased_loo._core.problem import Problem
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._output.psis_check import PsisCheck, Verdict
@@ -31,6 +32,8 @@ LARGEST_ERROR_AT_HIGH_K = 0.05
 # Where we sample too, our mean log-likelihood is off by its sd over the root of our effective
 # sample size, which is at least 100.
 SAMPLED_MEAN_ERROR = 0.1
+
+OWN_MCSES = 2  # where our terms come from draws too, each may be off by so many of its mcse
 
 MISMATCH_RULE = "the posterior mean of the log-likelihood is not the model's"
 
@@ -68,7 +71,7 @@ def judge(problem: Problem, ours: FoldScores, draws: Array, labelled: xr.DataArr
     mcse, effective_draws = _monte_carlo_error(draws)
 
     # This is the part of each error that our own cannot explain.
-    excess = np.maximum(np.abs(error) - ours.diagnostics.error, 0)
+    excess = np.maximum(np.abs(error) - _own_error(ours), 0)
     excess[ours.diagnostics.doubtful] = 0
     high_k = f"Pareto k above {psis.good_k:.2f}"
     rules = {
@@ -80,8 +83,16 @@ def judge(problem: Problem, ours: FoldScores, draws: Array, labelled: xr.DataArr
         "a term is off by more than its Monte Carlo error allows": (
             beyond_chance(excess, mcse, effective_draws)
         ),
+        "the draws are too few for a fold, and our own term is in doubt too": (
+            _beyond_the_draws(ours, pareto_k > psis.good_k)
+        ),
     }
     verdict, rule, flagged = _verdict(rules, _mismatched(ours, draws), problem, psis.good_k)
+    if verdict == "agree" and ours.method is PSIS:
+        rule = "no fold's Pareto k or Monte Carlo error is too high"
+    attrs = {"rule": rule}
+    if verdict == "model_mismatch":
+        attrs["excuse"] = _excuse(problem)
 
     columns = {
         "exact": ours.pointwise,
@@ -99,8 +110,31 @@ def judge(problem: Problem, ours: FoldScores, draws: Array, labelled: xr.DataArr
         verdict=verdict,
         exact=LooResult._from_scores(ours),
         psis=psis,
-        pointwise=xr.Dataset(variables, template.coords, {"rule": rule}),
+        pointwise=xr.Dataset(variables, template.coords, attrs),
     )
+
+
+def _own_error(ours: FoldScores) -> Array | float:
+    """How far each of our terms may be off."""
+    diagnostics = ours.diagnostics
+    if not diagnostics.draws or diagnostics.term_mcse is None:
+        return diagnostics.error
+    return diagnostics.error + OWN_MCSES * diagnostics.term_mcse
+
+
+def _beyond_the_draws(ours: FoldScores, high_k: Mask) -> Mask:
+    """Where we have no term to hold that of PSIS against, but its own diagnostics are bad."""
+    is_doubted = np.isin(np.arange(ours.folds.count), ours.diagnostics.doubtful)
+    if ours.method is PSIS:
+        return is_doubted
+    return is_doubted & high_k & (ours.diagnostics.draws > 0)
+
+
+def _excuse(problem: Problem) -> str:
+    """What else could explain a mismatch. It is empty if the fit is surely of another model."""
+    if problem.mismatch is None:
+        return "it is an approximation (ADVI, Laplace) or has not converged"
+    return problem.mismatch.excuse or ""
 
 
 def _monte_carlo_error(draws: Array) -> tuple[Array, Array]:

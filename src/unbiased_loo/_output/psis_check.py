@@ -9,6 +9,7 @@ import xarray as xr
 from unbiased_loo import _arviz
 from unbiased_loo._core.feedback import listing
 from unbiased_loo._core.labels import is_default_index, labels_at
+from unbiased_loo._core.methods import PSIS, QUADRATURE
 from unbiased_loo._output.results import LooResult
 from unbiased_loo._output.text import wrap
 
@@ -17,14 +18,15 @@ Verdict = Literal["agree", "psis_unreliable", "model_mismatch"]
 
 @dataclass(frozen=True, repr=False, eq=False)
 class PsisCheck:
-    """PSIS-LOO held against the exact terms.
+    """PSIS-LOO held against our own terms.
 
     Attributes
     ----------
     verdict : {"agree", "psis_unreliable", "model_mismatch"}
         What the check found.
     exact, psis : ELPDData
-        The results of ``ul.loo`` and of ``az.loo``.
+        The results of ``ul.loo`` and of ``az.loo``. Despite its name, ours is exact only if its
+        ``integration`` is ``"none"`` or ``"lattice"``.
     pointwise : Dataset
         By fold: ``exact``, ``psis``, ``error`` (psis minus exact), its Monte Carlo standard
         error ``mcse``, ``pareto_k``, and ``flagged``, true for those behind the verdict.
@@ -40,9 +42,30 @@ class PsisCheck:
         if "rule" in self.pointwise.attrs:
             lines.append(wrap(f"Why: {self.pointwise.attrs['rule']}."))
         lines.append(wrap(f"Next: {self._advice()}"))
-        if self.exact.warning:
-            lines.append(wrap("Our own integration failed at some folds, which were not judged."))
+        lines += map(wrap, self._caveats())
         return "\n".join(lines)
+
+    @property
+    def _ours_is_psis(self) -> bool:
+        return self.exact._scores.method is PSIS
+
+    def _caveats(self) -> list[str]:
+        """What this check could not see."""
+        diagnostics = self.exact._scores.diagnostics
+        caveats = []
+        if self._ours_is_psis:
+            assert diagnostics.pareto_k is not None
+            refitted = np.isnan(diagnostics.pareto_k).sum()
+            but = f", except at the {refitted} fold(s) that were refitted" if refitted else ""
+            caveats.append(f"This is no independent check: our own terms are PSIS too{but}.")
+        elif diagnostics.draws:
+            caveats.append(
+                "Our terms come from the same draws, with the local effects integrated out. So a "
+                "fault in the draws themselves may not show."
+            )
+        if self.exact.warning and not self._ours_is_psis:
+            caveats.append("Our own terms are in doubt at some folds, which were not judged.")
+        return caveats
 
     def _column(self, name: str) -> np.ndarray:
         return self.pointwise[name].values.ravel()
@@ -55,7 +78,7 @@ class PsisCheck:
         return f"elpd_loo: {ours}, PSIS {self.exact.elpd + self._column('error').sum():.2f}"
 
     def _extremes(self) -> str:
-        worst = self._worst_first()[0]
+        worst = np.argmax(np.abs(self._column("error")))
         error = self._column("error")[worst]
         mcse = self._column("mcse")[worst]
         pareto_k = np.fmax.reduce(self._column("pareto_k"))
@@ -64,38 +87,59 @@ class PsisCheck:
             f"largest Pareto k {pareto_k:.2f}"
         )
 
-    def _worst_first(self) -> np.ndarray:
-        return np.argsort(-np.abs(self._column("error")))
+    def _flagged_worst_first(self) -> np.ndarray:
+        # If both sides are PSIS, the errors say nothing at the folds that were not refitted.
+        badness = self._column("pareto_k") if self._ours_is_psis else np.abs(self._column("error"))
+        order = np.argsort(-badness)
+        return order[self._column("flagged")[order]]
 
     def _advice(self) -> str:
         unit = "group" if self.exact._scores.folds.grouped else "observation"
-        if self.verdict == "agree":
-            return (
-                f"PSIS-LOO is within Monte Carlo error of our terms at every {unit}. You can use "
-                "either."
-            )
         if self.verdict == "model_mismatch":
-            return (
-                f"The fit is not of {self.exact.model}, or has not converged. Check the settings "
-                "and r_hat, undo any pm.set_data, or pass the model that was fitted: "
-                "ul.check_psis(idata, pymc_model)."
-            )
-        return self._advice_on_failures(unit)
+            return self._advice_on_mismatch()
+        if self.verdict == "psis_unreliable":
+            return self._advice_on_failures(unit)
+        if self._ours_is_psis:
+            return f"By its own diagnostics, PSIS-LOO can be used at every {unit}."
+        if self.exact.warning:
+            return f"PSIS-LOO is within Monte Carlo error of our terms at every {unit} judged."
+        return (
+            f"PSIS-LOO is within Monte Carlo error of our terms at every {unit}. You can use "
+            "either."
+        )
+
+    def _advice_on_mismatch(self) -> str:
+        start = f"The fit is not of {self.exact.model}"
+        call = "pass the model that was fitted: ul.check_psis(idata, pymc_model)."
+        excuse = self.pointwise.attrs.get("excuse", "it has not converged")
+        if not excuse:
+            return f"{start}. Undo any pm.set_data or change of prior since, or {call}"
+        return (
+            f"{start}, or else {excuse}. PSIS needs draws from the model's own posterior, so "
+            "sample it with NUTS, keep all its variables, and check r_hat. If it is another model, "
+            f"{call}"
+        )
 
     def _advice_on_failures(self, unit: str) -> str:
         template = self.pointwise["error"]
-        order = self._worst_first()
-        flagged = order[self._column("flagged")[order]]
+        flagged = self._flagged_worst_first()
         unlabelled = all(is_default_index(template.get_index(dim)) for dim in template.dims)
         known_by = "position(s)" if unlabelled else "label(s)"
 
         if unit == "group" and len(flagged) > template.size / 2:
             share = f"{len(flagged)} of the {template.size} groups"
             ending = f"since PSIS often fails, here for {share}, where each has its own effect."
+        elif self.exact.integration == QUADRATURE.name:
+            ending = "since PSIS often fails where an effect rests on few rows."
         else:
             ending = f"and look at those {unit}s: they sway the fit."
+        from_draws = self.exact._scores.diagnostics.draws > 0
+        remedy = f"Use our result (.exact) in place of az.loo's, {ending}"
+        if from_draws and self.exact.warning:
+            remedy = "Our result (.exact) has doubtful terms too, and its notes say what to do."
+        # Only terms that do not come from the draws can show that those are the model's.
+        start = "PSIS" if from_draws else "The fit matches the model, but PSIS"
         return (
-            f"The fit matches the model, but PSIS cannot be trusted at {len(flagged)} {unit}(s), "
-            f"with these {known_by}, worst first: {listing(labels_at(template, flagged))}. Use our "
-            f"result (.exact) in place of az.loo's, {ending}"
+            f"{start} cannot be trusted at {len(flagged)} {unit}(s), with these {known_by}, worst "
+            f"first: {listing(labels_at(template, flagged))}. {remedy}"
         )

@@ -67,7 +67,8 @@ def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
     ax.margins(x=style.X_MARGIN)
     ax.set_xlabel("Pareto k")
     ax.set_ylabel(f"PSIS term minus {our_term}")
-    style.add_legend_and_title(ax, f"PSIS check: {check.verdict}")
+    aside = " (our terms are PSIS too)" if check._ours_is_psis else ""
+    style.add_legend_and_title(ax, f"PSIS check: {check.verdict}{aside}")
     return ax
 
 
@@ -90,8 +91,6 @@ def _draw_errors(ax: "Axes", check: PsisCheck, k: Array) -> None:
 
 def _label_worst(ax: "Axes", check: PsisCheck, k: Array) -> None:
     error = check.pointwise["error"].values.ravel()
-    flagged = np.flatnonzero(check.pointwise["flagged"].values)
-    worst_first = flagged[np.argsort(-np.abs(error[flagged]))]
-    worst = worst_first[: style.NAMED_POINTS]
+    worst = check._flagged_worst_first()[: style.NAMED_POINTS]
     for fold, label in zip(worst, labels_at(check.pointwise["error"], worst), strict=True):
         ax.annotate(str(label), (k[fold], error[fold]), **LABEL_TO_THE_LEFT)

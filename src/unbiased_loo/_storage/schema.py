@@ -239,8 +239,8 @@ def _write_draws(influence: DrawInfluence | RefitInfluence, folds: Folds) -> Sta
     if not folds.are_rows:
         state["source_folds"] = folds.of_row
     if isinstance(influence, LevelInfluence):
-        state["source_level_pairs"] = influence.pairs
-        state["source_level_extra"] = influence.extra
+        state["source_parts"] = influence.parts
+        state["source_shifts"] = influence.shifts
     return state
 
 
@@ -253,13 +253,13 @@ def _read_refits(state: State) -> DrawInfluence | RefitInfluence:
 
 
 def _read_draws(state: State) -> DrawInfluence:
-    if "source_level_pairs" not in state:
+    if "source_parts" not in state:
         return DrawInfluence(roots=state["source_roots"], terms=state["source_terms"])
     return LevelInfluence(
         roots=state["source_roots"],
         terms=state["source_terms"],
-        pairs=state["source_level_pairs"],
-        extra=state["source_level_extra"],
+        parts=state["source_parts"],
+        shifts=state["source_shifts"],
     )
 
 

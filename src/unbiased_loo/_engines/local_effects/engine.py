@@ -5,12 +5,12 @@ It is known as integrated LOO (Li, Qiu, Zhang and Feng, 2016; Merkle, Furr and R
 
 from collections.abc import Sequence
 from dataclasses import replace
+from typing import NamedTuple
 
 import numpy as np
 import xarray as xr
-from scipy import special
 
-from unbiased_loo._core.arrays import Indices
+from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.feedback import Progress, listing
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.local_effects import LocalEffects, NoLocalEffectsError
@@ -24,8 +24,8 @@ from unbiased_loo._engines.local_effects.pilot import CheckedRule
 from unbiased_loo._engines.local_effects.quadrature import Quadrature
 from unbiased_loo._engines.local_effects.rules import Rule
 from unbiased_loo._engines.psis import engine as psis
-from unbiased_loo._engines.psis.influence import DrawInfluence, thinning
-from unbiased_loo._engines.psis.weights import BLOCK_CELLS
+from unbiased_loo._engines.psis.influence import DrawInfluence
+from unbiased_loo._engines.psis.weights import log_sum_exp
 from unbiased_loo._readers.draws import SAMPLE_DIMS
 
 # If no fold takes this share of any level's rows, none moves an effect enough to trouble PSIS.
@@ -36,7 +36,14 @@ MAX_TERM_ERROR = 0.05
 MAX_SUM_ERROR = 0.5
 
 # A larger log-likelihood is held as float32. Its folds are then many and small, so that will do.
-MAX_FLOAT64_CELLS = 2**24
+FLOAT64_CELLS = 2**24
+
+
+class PlainMeans(NamedTuple):
+    """For each fold, means over the draws with the effects as they were drawn."""
+
+    log_predictive: Array  # log p(y_F | y), which p_loo is measured from
+    mean_log_likelihood: Array
 
 
 def score(problem: Problem, folds: Folds, options: Options) -> FoldScores:
@@ -53,20 +60,19 @@ def score_effects(
     fold_of_row = folds.of_row[:: folds.rows // problem.units.size]
     quadrature = pilot.most_helpful(_worth_trying(factors, fold_of_row))
     checked = pilot.choose_rule(quadrature)
-    plain, integrated = _at_all_draws(quadrature, checked.rule, options.progress)
+    integrated, plain = _at_all_draws(quadrature, checked.rule, options.progress)
 
     by_chain = integrated.T.reshape(quadrature.effects.chains, -1, folds.count)
     draws = xr.DataArray(by_chain, dims=(*SAMPLE_DIMS, "fold"))
     scores = psis.score_draws(draws, np.arange(folds.count), problem, folds, options, QUADRATURE)
 
     assert isinstance(scores.influence, DrawInfluence)
-    kept = plain[:, :: thinning(quadrature.effects.draws, folds.count)]
     return replace(
         scores,
-        p=_log_predictive_density(plain) - float(scores.influence.terms.sum()),
+        p=float(np.sum(plain.log_predictive - scores.influence.terms)),
         diagnostics=_with_quadrature_error(scores.diagnostics, checked),
-        influence=with_levels(scores.influence, kept, quadrature.parts.levels_of_fold),
-        mean_log_likelihood=plain.mean(axis=1, dtype=float),
+        influence=with_levels(scores.influence, quadrature, checked.rule, integrated),
+        mean_log_likelihood=plain.mean_log_likelihood,
         notes=(*_notes(quadrature.effects, factors, checked, folds), *scores.notes),
     )
 
@@ -90,33 +96,29 @@ def _worth_trying(factors: Sequence[LocalEffects], fold_of_row: Indices) -> list
 
 def _at_all_draws(
     quadrature: Quadrature, rule: Rule, progress: Progress
-) -> tuple[np.ndarray, np.ndarray]:
-    """The plain and the integrated log-likelihood, each as (folds, draws)."""
+) -> tuple[np.ndarray, PlainMeans]:
+    """The integrated log-likelihood, as (folds, draws), and what is needed of the plain one."""
+    folds = quadrature.parts.folds
     draws = quadrature.effects.draws
-    shape = (quadrature.parts.folds, draws)
-    plain = np.empty(shape, np.float32)  # It enters no term, so half the memory will do.
-    integrated = np.empty(shape, np.float32 if plain.size > MAX_FLOAT64_CELLS else float)
+    integrated = np.empty((folds, draws), np.float32 if folds * draws > FLOAT64_CELLS else float)
+    log_sum = np.full(folds, -np.inf)
+    sum_of_logs = np.zeros(folds)
     progress.rename("Integrating", "draws")
     progress.begin(draws)
     for batch in quadrature.batches(np.arange(draws), [rule]):
-        pilot.check_finite(batch.plain)
-        pilot.check_finite(batch.integrated[0])
-        plain[:, batch.numbers] = batch.plain
+        pilot.check_finite(batch.plain + batch.integrated[0])
         integrated[:, batch.numbers] = batch.integrated[0]
+        log_sum = np.logaddexp(log_sum, log_sum_exp(batch.plain))
+        sum_of_logs += batch.plain.sum(axis=1)
         progress.advance(len(batch.numbers))
 
     # Where θ does not bear on a fold, only the quadrature's error varies. Its tail means nothing.
     is_level = np.ptp(integrated, axis=1) < pilot.TERM_TOLERANCE
     integrated[is_level] = integrated[is_level].mean(axis=1, keepdims=True)
-    return plain, integrated
-
-
-def _log_predictive_density(plain: np.ndarray) -> float:
-    """Σ log p(y_F | y), which p_loo is measured from. It needs the effects as they were drawn."""
-    folds, draws = plain.shape
-    blocks = np.array_split(plain, 1 + plain.size // BLOCK_CELLS)
-    total = sum(special.logsumexp(block.astype(float), axis=1).sum() for block in blocks)
-    return float(total - folds * np.log(draws))
+    plain = PlainMeans(
+        log_predictive=log_sum - np.log(draws), mean_log_likelihood=sum_of_logs / draws
+    )
+    return integrated, plain
 
 
 def _inaccurate(checked: CheckedRule) -> Indices:

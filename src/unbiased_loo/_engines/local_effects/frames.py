@@ -45,7 +45,7 @@ class Frame(NamedTuple):
     def coordinates(self, z: Array) -> Array:
         """The inverse of `at`."""
         reversed_axes = self.axes[::-1, ::-1]  # which are lower triangular
-        return _solve_lower(reversed_axes, (z - self.centre)[::-1])[::-1]
+        return solve_lower(reversed_axes, (z - self.centre)[::-1])[::-1]
 
     @property
     def log_volume(self) -> Array:
@@ -63,9 +63,9 @@ def find_frame(log_posterior: LogPosterior, start: Array, height: Array, spread:
     for step in range(MAX_STEPS):
         difference = FIRST_DIFFERENCE if step == 0 else 1.0
         slope, curvature = _derivatives(log_posterior, frame, height, difference)
-        root = _cholesky(curvature)
-        axes = np.array([_solve_lower(root, row) for row in frame.axes])
-        move = np.clip(_solve_lower(root, slope), -MAX_MOVE, MAX_MOVE)
+        root = cholesky(curvature)
+        axes = np.array([solve_lower(root, row) for row in frame.axes])
+        move = np.clip(solve_lower(root, slope), -MAX_MOVE, MAX_MOVE)
         centre = Frame(frame.centre, axes).at(move)
         if step > 0 and _has_settled(move, root):
             return Frame(centre, axes)
@@ -104,18 +104,21 @@ def _derivatives(
     return (forward - backward) / (2 * difference), curvature / difference**2
 
 
-def _cholesky(curvature: Array) -> Array:
-    """The lower factor. An axis along which the density is not concave is just lengthened."""
-    root = np.zeros_like(curvature)
+def cholesky(matrix: Array) -> Array:
+    """The lower factor of a matrix that should be near the identity. Small pivots are raised.
+
+    So an axis along which the density is not concave is just lengthened.
+    """
+    root = np.zeros_like(matrix)
     least = MAX_RESCALING**-2
-    for a in range(len(curvature)):
-        column = curvature[a:, a] - np.sum(root[a:, :a] * root[a, :a], axis=1)
+    for a in range(len(matrix)):
+        column = matrix[a:, a] - np.sum(root[a:, :a] * root[a, :a], axis=1)
         root[a, a] = np.sqrt(np.maximum(column[0], least))
         root[a + 1 :, a] = np.where(column[0] > least, column[1:] / root[a, a], 0)
     return root
 
 
-def _solve_lower(lower: Array, b: Array) -> Array:
+def solve_lower(lower: Array, b: Array) -> Array:
     """By substitution, which for so few unknowns is far quicker than LAPACK on each matrix."""
     x = np.empty_like(b)
     for a in range(len(b)):

@@ -1,105 +1,94 @@
 """What folds that share a level add to each other's terms.
 
 The integrated weights vary only with θ, so they show only the dependence that acts through θ. Folds
-that take rows from one level also depend on each other through its effect. For those pairs, D comes
-from the plain weights, which vary with both. Folds that are linked in this way form a *block*.
+that take rows from one level also depend on each other through its effects. Let δ_F be how far
+leaving out fold F shifts the effects' posterior mean given θ, in units of their posterior sd. Then
+
+    D_FG gains δ_F · δ_G        for F ≠ G
+
+This is the part of Cov(w_F, w_G) that is linear in the effects. In a Gaussian model it is just what
+the Gaussian engines have, so it cancels when the two kinds of result are compared. The plain
+weights would not do: their roots understate so strong a dependence several times over.
 """
 
 from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
-from numpy.typing import NDArray
-from scipy import sparse
-from scipy.sparse import csgraph
+from scipy import sparse, special
 
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.influence import Order
-from unbiased_loo._engines.psis.influence import DrawInfluence, Roots
+from unbiased_loo._engines.local_effects.quadrature import Quadrature, spread_out
+from unbiased_loo._engines.local_effects.rules import Rule
+from unbiased_loo._engines.psis.influence import DrawInfluence
 
-# A larger block would have too many pairs to keep. Its folds just keep their plain weights.
-MAX_BLOCK = 128
+SHIFT_DRAWS = 256  # A shift varies little with θ, so that a few draws give its mean.
 
 
 @dataclass(frozen=True)
 class LevelInfluence(DrawInfluence):
-    """The `DrawInfluence` of the integrated weights, with more for the pairs within a block.
+    """The `DrawInfluence` of the integrated weights, with the dependence through shared levels.
 
     Attributes
     ----------
-    pairs : (2, pairs) array of int
-        Each pair of folds, once.
-    extra : (2, pairs) float32 array
-        What their entry of D gains, as estimated from each half of the draws.
+    parts : (2, parts) array of int
+        A fold, and a level that it takes only some rows of.
+    shifts : (2, effects, parts) array
+        δ for that fold and level, as estimated from each half of the draws.
     """
 
-    pairs: Indices
-    extra: NDArray[np.float32]
+    parts: Indices
+    shifts: Array
 
     @cached_property
-    def _triangles(self) -> list[sparse.csr_array]:
-        shape = (len(self.terms), len(self.terms))
-        return [sparse.csr_array((half, tuple(self.pairs)), shape) for half in self.extra]
+    def _shift_matrices(self) -> list[sparse.csr_array]:
+        """For each half, δ as (folds, effects × levels)."""
+        fold, level = self.parts
+        shape = (len(self.terms), level.max() + 1)
+        return [
+            sparse.hstack([sparse.csr_array((shift, (fold, level)), shape) for shift in half])
+            for half in self.shifts
+        ]
 
     def multiply(self, x: Array) -> Array:
         """Two independent estimates of D x: from (folds, vectors) to (2, folds, vectors)."""
-        within_blocks = [triangle @ x + triangle.T @ x for triangle in self._triangles]
-        return super().multiply(x) + np.array(within_blocks)
+        products = super().multiply(x)
+        for product, delta in zip(products, self._shift_matrices, strict=True):
+            diagonal = delta.power(2) @ np.ones(delta.shape[1])
+            product += delta @ (delta.T @ x) - diagonal[:, None] * x
+        return products
 
     def reordered(self, order: Order) -> "LevelInfluence":
         """The same, with the folds in another order."""
         through_theta = super().reordered(order)
-        new_number = np.argsort(order.folds)
-        return replace(
-            self, roots=through_theta.roots, terms=through_theta.terms, pairs=new_number[self.pairs]
-        )
+        fold, level = self.parts
+        parts = np.array([np.argsort(order.folds)[fold], level])
+        return replace(self, roots=through_theta.roots, terms=through_theta.terms, parts=parts)
 
 
 def with_levels(
-    integrated: DrawInfluence, plain: np.ndarray, levels_of_fold: sparse.csr_array
+    through_theta: DrawInfluence, quadrature: Quadrature, rule: Rule, integrated: np.ndarray
 ) -> DrawInfluence:
-    """The influence of the integrated weights, completed. Its roots are changed in place.
+    """The whole influence. ``integrated`` is the (folds, draws) log-likelihood behind the first."""
+    parts = quadrature.parts
+    shared = np.flatnonzero(parts.share[parts.open] < 1)
+    if not len(shared):
+        return through_theta
+    fold = parts.fold[parts.open[shared]]
+    level = parts.level[parts.open[shared]]
 
-    ``plain`` is the plain log-likelihood at the same draws as the roots, of shape (folds, draws).
-    """
-    pairs = []
-    extra = []
-    for block in _blocks(levels_of_fold):
-        if len(block) > MAX_BLOCK:
-            for some in np.array_split(block, len(block) // MAX_BLOCK):
-                integrated.roots[some] = _roots(plain[some])
-            continue
-        gain = _dependence(_roots(plain[block])) - _dependence(integrated.roots[block])
-        first, second = np.triu_indices(len(block), k=1)
-        pairs.append(np.array([block[first], block[second]], np.int32))
-        extra.append(gain[:, first, second].astype(np.float32))
-    if not pairs:
-        return integrated
+    halves = []
+    for numbers in np.array_split(spread_out(quadrature.effects.draws, SHIFT_DRAWS), 2):
+        # Each fold's shift is averaged over the posterior of θ without that fold.
+        weights = special.softmax(-integrated[:, numbers].astype(float), axis=1)
+        mean = np.zeros((quadrature.dimensions, len(shared)))
+        for some, shifts in quadrature.shifts(numbers, rule):
+            mean += np.sum(shifts[:, shared] * weights[:, np.isin(numbers, some)][fold], axis=-1)
+        halves.append(mean)
     return LevelInfluence(
-        roots=integrated.roots,
-        terms=integrated.terms,
-        pairs=np.hstack(pairs),
-        extra=np.hstack(extra),
+        roots=through_theta.roots,
+        terms=through_theta.terms,
+        parts=np.array([fold, level]),
+        shifts=np.array(halves),
     )
-
-
-def _blocks(levels_of_fold: sparse.csr_array) -> list[Indices]:
-    """The sets of two or more folds that are linked through levels."""
-    links = sparse.bmat([[None, levels_of_fold], [levels_of_fold.T, None]])
-    _, labels = csgraph.connected_components(links, directed=False)
-    block_of_fold = labels[: levels_of_fold.shape[0]]
-    ends = np.cumsum(np.bincount(block_of_fold))
-    blocks = np.split(np.argsort(block_of_fold, kind="stable"), ends[:-1])
-    return [block for block in blocks if len(block) > 1]
-
-
-def _roots(log_likelihood: np.ndarray) -> Roots:
-    """√w, for weights with a mean of 1. The root tames their tails, so they need no smoothing."""
-    weights = np.exp(log_likelihood.min(axis=1, keepdims=True) - log_likelihood)
-    return np.sqrt(weights / weights.mean(axis=1, keepdims=True), dtype=np.float32)
-
-
-def _dependence(roots: Roots) -> Array:
-    """Cov(2 √w_i, 2 √w_j) from each half of the draws, of shape (2, folds, folds)."""
-    middle = roots.shape[1] // 2
-    return 4 * np.array([np.cov(roots[:, :middle]), np.cov(roots[:, middle:])])

@@ -9,6 +9,7 @@ Here fold a empties level 0, and takes one of the two rows of level 1::
 """
 
 from dataclasses import dataclass
+from functools import cached_property
 
 import numpy as np
 from scipy import sparse
@@ -19,14 +20,17 @@ from unbiased_loo._core.local_effects import NO_LEVEL, LocalEffects
 
 @dataclass(frozen=True, kw_only=True)
 class Parts:
-    """The sums that the quadrature takes, as sparse matrices of ones.
+    """The parts, and the sums that the quadrature takes over them, as sparse matrices of ones.
 
     A part is *open* unless it leaves its level with just a normalised prior, whose integral is 1.
 
     Attributes
     ----------
+    fold, level : (parts,) array of int
     share : (parts,) array
         The share of its level's rows that each part holds.
+    open : (open parts,) array of int
+        Their numbers.
     rows_of_level : (levels, rows) matrix
     rows_of_fold : (folds, rows) matrix
     loose_rows_of_fold : (folds, rows) matrix
@@ -34,17 +38,18 @@ class Parts:
     levels_of_fold : (folds, levels) matrix
     rows_of_open : (open parts, rows) matrix
     open_of_fold : (folds, open parts) matrix
-    level_of_open : (open parts,) array of int
     """
 
+    fold: Indices
+    level: Indices
     share: Array
+    open: Indices
     rows_of_level: sparse.csr_array
     rows_of_fold: sparse.csr_array
     loose_rows_of_fold: sparse.csr_array
     levels_of_fold: sparse.csr_array
     rows_of_open: sparse.csr_array
     open_of_fold: sparse.csr_array
-    level_of_open: Indices
 
     @classmethod
     def of(cls, effects: LocalEffects, fold_of_row: Indices) -> "Parts":
@@ -64,15 +69,22 @@ class Parts:
         open_parts = np.flatnonzero(is_open)
 
         return cls(
+            fold=fold,
+            level=level,
             share=share,
+            open=open_parts,
             rows_of_level=_ones(level_of_row, in_level, (levels, rows)),
             rows_of_fold=_ones(fold_of_row, np.arange(rows), (folds, rows)),
             loose_rows_of_fold=_ones(fold_of_row[loose], loose, (folds, rows)),
             levels_of_fold=_ones(fold, level, (folds, levels)),
             rows_of_open=_ones(part_of_row, in_level, (len(keys), rows))[open_parts],
             open_of_fold=_ones(fold, np.arange(len(keys)), (folds, len(keys)))[:, open_parts],
-            level_of_open=level[open_parts],
         )
+
+    @cached_property
+    def level_of_open(self) -> Indices:
+        """The level of each open part."""
+        return self.level[self.open]
 
     @property
     def folds(self) -> int:

@@ -17,9 +17,10 @@ import numpy as np
 
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.local_effects import GivenDraws, LocalEffects
-from unbiased_loo._engines.local_effects.frames import Frame, find_frame
+from unbiased_loo._engines.local_effects.frames import Frame, cholesky, find_frame, solve_lower
 from unbiased_loo._engines.local_effects.parts import Parts
 from unbiased_loo._engines.local_effects.rules import Rule
+from unbiased_loo._engines.local_effects.sums import RunningSum
 
 PILOT_DRAWS = 64
 
@@ -30,7 +31,19 @@ MAX_HELD_CELLS = 2**24  # 134 MB, for all that the model holds for one batch
 # This stands for a density of zero. A row can be taken out of a sum that holds it, and leave the
 # other rows good to about 1e-7.
 LOG_ZERO = -1e9
-LARGEST_EXPONENT = 300  # far from where exp overflows
+
+
+def spread_out(draws: int, count: int) -> Indices:
+    """The numbers of at most ``count`` of the draws, evenly spread over the chains."""
+    return np.unique(np.linspace(0, draws - 1, count).astype(int))
+
+
+class Node(NamedTuple):
+    """One node's terms of the integrals, as logs. The last axis is that of the draws."""
+
+    x: Array  # (effects, levels, draws)
+    with_all_rows: Array  # (levels, draws)
+    without_part: Array  # (open parts, draws)
 
 
 class Batch(NamedTuple):
@@ -56,7 +69,7 @@ class Quadrature:
     def __init__(self, effects: LocalEffects, fold_of_row: Indices) -> None:
         self.effects = effects
         self.parts = Parts.of(effects, fold_of_row)
-        self.pilot = np.unique(np.linspace(0, effects.draws - 1, PILOT_DRAWS).astype(int))
+        self.pilot = spread_out(effects.draws, PILOT_DRAWS)
 
     @cached_property
     def _spread(self) -> Array:
@@ -73,27 +86,44 @@ class Quadrature:
     def batches(self, numbers: Indices, rules: Sequence[Rule]) -> Iterator[Batch]:
         """The log-likelihoods at these draws, a few at a time."""
         for some in self._split(numbers):
-            yield self._batch(some, rules)
+            given = self.effects.given(some)
+            prior, likelihood = given.log_densities(given.effects)
+            plain = self.parts.rows_of_fold @ likelihood
+            loose = self.parts.loose_rows_of_fold @ likelihood
+            frame = self._frame(given, prior + self.parts.rows_of_level @ likelihood)
+            integrated = [loose + self._integrate(given, frame, rule) for rule in rules]
+            yield Batch(numbers=some, plain=plain, integrated=integrated)
+
+    def shifts(self, numbers: Indices, rule: Rule) -> Iterator[tuple[Indices, Array]]:
+        """How far leaving out each open part moves the mean of its level's effects, in their sds.
+
+        It gives a few of the draws at a time, with an array of shape (effects, open parts, draws).
+        """
+        level = self.parts.level_of_open
+        for some in self._split(numbers):
+            given = self.effects.given(some)
+            frame = self._frame(given, self._log_posterior(given, given.effects)[0])
+            means = RunningSum()
+            squares = RunningSum()
+            means_without = RunningSum()
+            for x, with_all_rows, without_part in self._nodes(given, frame, rule):
+                means.add(with_all_rows.copy(), x)
+                squares.add(with_all_rows, x * x[:, None])
+                means_without.add(without_part, x[:, level])
+            mean = means.mean()
+            root = cholesky(squares.mean() - mean * mean[:, None])
+            yield some, solve_lower(root[:, :, level], means_without.mean() - mean[:, level])
 
     def _split(self, numbers: Indices) -> list[Indices]:
         size = max(MIN_BATCH, BATCH_CELLS // self.parts.rows)
         size = max(1, min(size, MAX_HELD_CELLS // self.effects.cells_per_draw))
         return [numbers[start : start + size] for start in range(0, len(numbers), size)]
 
-    def _batch(self, numbers: Indices, rules: Sequence[Rule]) -> Batch:
-        given = self.effects.given(numbers)
-        prior, likelihood = given.log_densities(given.effects)
-        plain = self.parts.rows_of_fold @ likelihood
-        loose = self.parts.loose_rows_of_fold @ likelihood
-
-        frame = find_frame(
-            lambda z: self._log_posterior(given, z)[0],
-            start=given.effects,
-            height=prior + self.parts.rows_of_level @ likelihood,
-            spread=self._spread,
+    def _frame(self, given: GivenDraws, height: Array) -> Frame:
+        """``height`` is the log posterior at the draws' own effects."""
+        return find_frame(
+            lambda z: self._log_posterior(given, z)[0], given.effects, height, self._spread
         )
-        integrated = [loose + self._integrate(given, frame, rule) for rule in rules]
-        return Batch(numbers=numbers, plain=plain, integrated=integrated)
 
     def _log_posterior(self, given: GivenDraws, z: Array) -> tuple[Array, Array]:
         """Each level's log p(z, y | θ), and each row's log-likelihood. Both are finite."""
@@ -104,50 +134,26 @@ class Quadrature:
         likelihood = _floored(likelihood)
         return _floored(prior) + self.parts.rows_of_level @ likelihood, likelihood
 
-    def _integrate(self, given: GivenDraws, frame: Frame, rule: Rule) -> Array:
-        """The log of the product over the levels, for each fold."""
-        parts = self.parts
+    def _nodes(self, given: GivenDraws, frame: Frame, rule: Rule) -> Iterator[Node]:
         log_volume = frame.log_volume
-        with_all_rows = RunningLogSum()
-        without_part = RunningLogSum()
         for x, log_weight in rule.nodes(frame.coordinates(given.effects)):
             by_level, likelihood = self._log_posterior(given, frame.at(x))
             by_level += log_weight + log_volume
-            by_part = by_level.take(parts.level_of_open, axis=0)
-            by_part -= parts.rows_of_open @ likelihood
-            with_all_rows.add(by_level)
-            without_part.add(by_part)
-        numerator = parts.levels_of_fold @ with_all_rows.total()
-        return numerator - parts.open_of_fold @ without_part.total()
+            by_part = by_level.take(self.parts.level_of_open, axis=0)
+            by_part -= self.parts.rows_of_open @ likelihood
+            yield Node(x=x, with_all_rows=by_level, without_part=by_part)
+
+    def _integrate(self, given: GivenDraws, frame: Frame, rule: Rule) -> Array:
+        """The log of the product over the levels, for each fold."""
+        with_all_rows = RunningSum()
+        without_part = RunningSum()
+        for node in self._nodes(given, frame, rule):
+            with_all_rows.add(node.with_all_rows)
+            without_part.add(node.without_part)
+        numerator = self.parts.levels_of_fold @ with_all_rows.log_total()
+        return numerator - self.parts.open_of_fold @ without_part.log_total()
 
 
 def _floored(log_density: Array) -> Array:
     """Far in the tails a formula can overflow, to NaN or infinity. The density is 0 there."""
     return np.where(log_density < np.inf, np.maximum(log_density, LOG_ZERO), LOG_ZERO)
-
-
-class RunningLogSum:
-    """log Σ exp(x) over arrays that come one at a time, with one exponential for each."""
-
-    def __init__(self) -> None:
-        self._shift: Array | None = None
-        self._sum = np.empty(0)
-
-    def add(self, x: Array) -> None:
-        """Add exp(x). This uses up the array."""
-        if self._shift is None:
-            self._shift = x
-            self._sum = np.ones_like(x)
-            return
-        x -= self._shift
-        if x.max(initial=0) > LARGEST_EXPONENT:
-            excess = np.maximum(x, 0)
-            self._shift += excess
-            self._sum *= np.exp(-excess)
-            x -= excess
-        self._sum += np.exp(x, out=x)
-
-    def total(self) -> Array:
-        """The log of the sum."""
-        assert self._shift is not None
-        return self._shift + np.log(self._sum)

@@ -95,8 +95,8 @@ def _weigh_block(log_likelihood: Array, folds: Indices, smoothing: Smoothing) ->
     weights = draws * np.exp(log_weights)
     return WeightedFolds(
         folds=folds,
-        terms=_log_sum_exp(log_weights + log_likelihood),
-        log_predictive=_log_sum_exp(log_likelihood) - np.log(draws),
+        terms=log_sum_exp(log_weights + log_likelihood),
+        log_predictive=log_sum_exp(log_likelihood) - np.log(draws),
         mean_log_likelihood=log_likelihood.mean(axis=1),
         pareto_k=pareto_k,
         weight_variance=np.einsum("ij,ij->i", weights, weights) / draws - 1,
@@ -105,7 +105,7 @@ def _weigh_block(log_likelihood: Array, folds: Indices, smoothing: Smoothing) ->
     )
 
 
-def _log_sum_exp(values: Array) -> Array:
+def log_sum_exp(values: Array) -> Array:
     """Along the rows of finite values. SciPy's allows for more, and is slower."""
     largest = values.max(axis=1)
     relative = values - largest[:, None]
