@@ -1,10 +1,11 @@
 """Leave-one-out cross-validation of one model."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 from unbiased_loo import _arviz
-from unbiased_loo._comparison.entries import taken_over
+from unbiased_loo._comparison.entries import scores_with_interval
 from unbiased_loo._comparison.mismatch import warn_of_mismatch
 from unbiased_loo._core.estimate import NEGATIVE_VARIANCE
 from unbiased_loo._core.feedback import Progress, warn
@@ -94,30 +95,50 @@ def loo(
     """
     progress = Progress(progressbar)
     request = refit_request(refit)
+    assumptions = Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis))
+    options = Options(progress, pointwise=pointwise, assumptions=assumptions, refit=request)
     if isinstance(data, _arviz.ELPDData):
-        if request is not None:
-            raise ValueError(NEEDS_MODEL)
-        changes = {"model": model, "groups": groups, "log_jacobian": log_jacobian}
-        return LooResult._from_scores(taken_over(data, changes))
+        too_late = {
+            "model": model,
+            "var_name": var_name,
+            "log_jacobian": log_jacobian,
+            "mean_design": mean_design,
+            "groups": groups,
+        }
+        return _from_result(data, options, too_late)
+
     problem = read_any(data, model, var_name)
     folds = partition(problem, groups)
-    if log_jacobian is not None:
-        log_jacobian = problem.rows(log_jacobian, "log_jacobian")
-    if mean_design is not None:
-        mean_design = problem.rows(mean_design, "mean_design", columns=True)
-    options = Options(
-        progress=progress,
-        pointwise=pointwise,
-        log_jacobian=log_jacobian,
-        mean_design=mean_design,
-        assumptions=Assumptions(bool(zero_skewness), bool(zero_excess_kurtosis)),
-        refit=request,
-    )
-
+    options = _with_rows(options, problem, log_jacobian, mean_design)
     scores = cross_validate(problem, folds, options)
     _warn_of_missing_variance(scores, problem)
     warn_of_mismatch(problem, from_draws=scores.diagnostics.draws > 0)
     return LooResult._from_scores(scores)
+
+
+def _from_result(result: _arviz.ELPDData, options: Options, too_late: dict[str, Any]) -> LooResult:
+    """A result with our interval. ``too_late`` are the arguments that only its fit could take."""
+    if options.refit is not None:
+        raise ValueError(NEEDS_MODEL)
+    given = [name for name, value in too_late.items() if value is not None]
+    if options.assumptions != Assumptions():
+        given.append("assumptions about the noise")
+    if given:
+        raise ValueError(
+            f"A result cannot be computed again with {' and '.join(given)}. Pass its fit instead."
+        )
+    scores = scores_with_interval(result)
+    return LooResult._from_scores(scores if options.pointwise else scores.without_terms())
+
+
+def _with_rows(options: Options, problem: Problem, log_jacobian: Any, mean_design: Any) -> Options:
+    """The options, with the arguments that have a row for each observation put in its order."""
+    if log_jacobian is not None:
+        options = replace(options, log_jacobian=problem.rows(log_jacobian, "log_jacobian"))
+    if mean_design is not None:
+        columns = problem.rows(mean_design, "mean_design", columns=True)
+        options = replace(options, mean_design=columns)
+    return options
 
 
 def _warn_of_missing_variance(scores: FoldScores, problem: Problem) -> None:

@@ -1,6 +1,6 @@
 """The results that are to be compared: ours or ArviZ's, checked and brought into one form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -33,13 +33,8 @@ def entries_of(results: Sequence[tuple[str, _arviz.ELPDData]]) -> list[Entry]:
     return [Entry(name, result, _scores_of(result)) for name, result in results]
 
 
-def taken_over(result: _arviz.ELPDData, changes: Mapping[str, object]) -> FoldScores:
-    """A result's scores, with our interval. ``changes`` are arguments that it is too late for."""
-    given = [name for name, value in changes.items() if value is not None]
-    if given:
-        raise ValueError(
-            f"A result cannot be computed again with {' and '.join(given)}. Pass its fit instead."
-        )
+def scores_with_interval(result: _arviz.ELPDData) -> FoldScores:
+    """A LOO result's scores, with our interval."""
     if _arviz.kind_of(result) != "loo":
         raise ValueError(f"Expected a LOO result, got one of the kind {_arviz.kind_of(result)!r}.")
     (entry,) = entries_of([("The result", result)])

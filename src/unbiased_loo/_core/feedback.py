@@ -5,7 +5,9 @@ import math
 import sys
 import time
 import warnings
-from collections.abc import Sequence
+from collections.abc import Hashable, Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from pathlib import Path
 from types import FrameType, ModuleType
 from typing import Any, Self
@@ -18,6 +20,8 @@ SECONDS_BEFORE_BAR = 2.0
 SECONDS_BETWEEN_DRAWINGS = 0.2
 SECONDS_BETWEEN_LOG_LINES = 10.0  # in a file, each drawing stays
 BAR_WIDTH = 30
+
+_subject = ContextVar("subject", default="")  # what a warning begins with: see `speaking_of`
 
 TIME_UNITS = (("hours", 3600), ("minutes", 60))
 
@@ -40,6 +44,10 @@ class NotGaussianError(ValueError):
     """The Gaussian engines cannot take a model."""
 
 
+class OtherLikelihoodError(NotGaussianError):
+    """The scored variable is not normal, so nobody expects an exact result."""
+
+
 class ImproperPosteriorError(ValueError):
     """A posterior seems improper, with all the data or without a fold. Then no term exists."""
 
@@ -51,7 +59,22 @@ def warn(message: str) -> None:
     while frame is not None and frame.f_code.co_filename.startswith(PACKAGE_FOLDER):
         frame = frame.f_back
         level += 1
-    warnings.warn(message, UnbiasedLooWarning, stacklevel=level)
+    warnings.warn(_subject.get() + message, UnbiasedLooWarning, stacklevel=level)
+
+
+@contextmanager
+def speaking_of(model_name: Hashable) -> Iterator[None]:
+    """Within this block, our warnings and any error about bad input name the model."""
+    subject = f"For the model {model_name!r}: "
+    token = _subject.set(subject)
+    try:
+        yield
+    except TypeError as error:
+        raise TypeError(f"{subject}{error}") from error
+    except ValueError as error:
+        raise ValueError(f"{subject}{error}") from error
+    finally:
+        _subject.reset(token)
 
 
 def listing(items: Sequence[Any], limit: int = 8) -> str:

@@ -89,9 +89,11 @@ def _doubt(scores: FoldScores, problem: Problem, options: Options) -> str | None
 
 
 def _with_notes(scores: FoldScores, problem: Problem, doubt: str | None) -> FoldScores:
-    notes = [*problem.notes, *scores.notes]
-    if doubt is not None:
-        notes.append(doubt)
+    """The scores with all their notes. Those that cast doubt come first, as they are printed."""
+    notes = []
     if problem.mismatch:
         notes.append(problem.mismatch.note)
+    if doubt is not None:
+        notes.append(doubt)
+    notes += [*scores.notes, *problem.notes]
     return replace(scores, notes=tuple(notes), warning=scores.warning or doubt is not None)

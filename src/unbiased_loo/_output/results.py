@@ -104,8 +104,8 @@ class LooResult(_arviz.ResultBase):
         how = scores.method.describe(
             f"{self.n_data_points} {unit}", scores.diagnostics, self.warning
         )
-        paragraphs = [how, *pareto_summary(scores.diagnostics), f"Model: {self.model}"]
-        paragraphs += [*printed_notes(scores.estimate), *scores.notes]
+        paragraphs = [how, *scores.notes, *pareto_summary(scores.diagnostics)]
+        paragraphs += [f"Model: {self.model}", *printed_notes(scores.estimate)]
         table = estimate_table("elpd_loo", scores.estimate, self.p)
         return "\n".join([table, "", *map(wrap, paragraphs)])
 

@@ -29,7 +29,7 @@ LABEL_TO_THE_LEFT: style.Style = {
 
 
 def plot_psis_check(check: PsisCheck, ax: "Axes | None" = None) -> "Axes":
-    """Draw each observation's PSIS error against its Pareto k.
+    """Draw each fold's PSIS error against its Pareto k.
 
     Parameters
     ----------
@@ -83,10 +83,10 @@ def _draw_errors(ax: "Axes", check: PsisCheck, k: Array) -> None:
     error = check.pointwise["error"].values.ravel()
     half_bar = BAR_MCSES * check.pointwise["mcse"].values.ravel()
     flagged = check.pointwise["flagged"].values.ravel()
-    for name, folds, look in (("fine", ~flagged, FINE), ("flagged", flagged, FLAGGED)):
-        if folds.any():
+    for name, chosen, look in (("fine", ~flagged, FINE), ("flagged", flagged, FLAGGED)):
+        if chosen.any():
             label = f"{name}, ± {BAR_MCSES} mcse"
-            ax.errorbar(k[folds], error[folds], half_bar[folds], label=label, **look)
+            ax.errorbar(k[chosen], error[chosen], half_bar[chosen], label=label, **look)
 
 
 def _label_worst(ax: "Axes", check: PsisCheck, k: Array) -> None:

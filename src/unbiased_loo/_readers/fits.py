@@ -6,7 +6,13 @@ import numpy as np
 import xarray as xr
 
 from unbiased_loo import _arviz
-from unbiased_loo._core.feedback import NotGaussianError, first_sentence, listing, takeover_note
+from unbiased_loo._core.feedback import (
+    NotGaussianError,
+    OtherLikelihoodError,
+    first_sentence,
+    listing,
+    takeover_note,
+)
 from unbiased_loo._core.labels import by_row
 from unbiased_loo._core.problem import Container, Problem
 from unbiased_loo._readers.draws import HOW_TO_ADD, pointwise_draws, sampled_group
@@ -33,12 +39,12 @@ def read_any(data: UserData, model: object, var_name: str | None) -> Problem:
     except ValueError as refusal:
         if not _has_draws(data):
             raise
-        note = takeover_note(refusal)
+        notes = () if isinstance(refusal, OtherLikelihoodError) else (takeover_note(refusal),)
 
     from unbiased_loo._readers.pymc.read import read_fitted_graph  # It imports PyMC.
 
     # This makes the checks of the arguments again, so it fails too if they were at fault.
-    return replace(read_fitted_graph(model, data, var_name), notes=(note,))
+    return replace(read_fitted_graph(model, data, var_name), notes=notes)
 
 
 def read_for_predictions(data: UserData, model: object, var_name: str | None) -> Problem:

@@ -87,6 +87,13 @@ def test_a_high_k_is_named_with_what_to_do():
     assert result.warning
     assert "CANNOT be trusted" in str(result)
     assert "17" in result.notes[-1]
+    printed = str(result)
+    assert printed.index("row(s) 17") < printed.index("Pareto k, from") < printed.index("Model:")
+
+    with pytest.warns(ul.UnbiasedLooWarning, match="^For the model 'wild': Pareto k"):
+        ul.compare({"wild": bare_fit(data), "same": result})
+    with pytest.warns(ul.UnbiasedLooWarning, match="^Pareto k"):
+        ul.loo(bare_fit(data))
 
 
 @pytest.mark.parametrize("groups", ["site", SITES, np.arange(30) % 10])
@@ -261,6 +268,9 @@ def test_a_result_of_az_loo_gets_our_interval_from_its_weights():
     assert "just the naive one" in str(ul.difference(without, results[1]))
     with pytest.raises(ValueError, match="cannot be computed again with groups"):
         ul.loo(results[0], groups=SITES)
+    with pytest.raises(ValueError, match="again with var_name and assumptions"):
+        ul.loo(results[0], var_name="y", zero_skewness=True)
+    assert ul.loo(results[0], pointwise=False).elpd_i is None
 
 
 def test_predictions_need_a_gaussian_model():

@@ -267,7 +267,7 @@ def test_progress_is_shown_by_fold_with_the_time_left(capsys, monkeypatch):
 
 def test_the_warning_says_how_long_refits_would_take(mended):
     fit = fit_of()
-    assert "would take" not in unmended(fit).notes[-1]
+    assert "would take" not in " ".join(unmended(fit).notes)
     fit.posterior.attrs["sampling_time"] = 100.0
     folds = int(mended.refitted.sum())
     assert f"Refitting {folds} fold(s) would take about {5 * folds} minutes." in " ".join(

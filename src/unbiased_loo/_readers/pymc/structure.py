@@ -9,6 +9,7 @@ from typing import NamedTuple
 import pymc as pm
 from pytensor.graph.basic import Variable
 
+from unbiased_loo._core.feedback import OtherLikelihoodError
 from unbiased_loo._readers.pymc import distributions
 from unbiased_loo._readers.pymc.graphs.nodes import is_random, kind, refuse, upstream
 
@@ -109,10 +110,10 @@ def _check_likelihood(model: pm.Model, rv: Variable, scored: Variable) -> None:
         refuse([rv], "some elements of its vectors are missing; drop those vectors")
 
     reason = _why_not_normal(model, distributions.unwrapped(rv))
+    if reason is not None and rv is scored:
+        refuse([rv], reason, OtherLikelihoodError)
     if reason is not None:
-        if rv is not scored:
-            reason = f"it shares parameters with {scored.name!r}, and {reason}"
-        refuse([rv], reason)
+        refuse([rv], f"it shares parameters with {scored.name!r}, and {reason}")
 
     observations = model.rvs_to_values[rv]
     if any(is_random(variable) for variable in upstream([observations])):

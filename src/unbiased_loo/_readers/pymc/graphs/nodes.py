@@ -25,10 +25,12 @@ SHAPE_OPS = ("Shape", "Shape_i")
 ASSERTIONS = ("Assert", "CheckAndRaise", "CheckParameterValue")  # they return their first input
 
 
-def refuse(variables: Iterable[Variable], reason: str) -> NoReturn:
+def refuse(
+    variables: Iterable[Variable], reason: str, error: type[NotGaussianError] = NotGaussianError
+) -> NoReturn:
     """Raise the error for an unsupported model."""
     names = sorted({variable.name for variable in variables})
-    raise NotGaussianError(
+    raise error(
         f"No exact LOO for this model, because of {listing(names)}: "
         f"{reason}. Supported are normal and log-normal likelihoods with continuous parameters. "
         "For any other model, sample it and pass the fit too: ul.loo(fit, model)."
