@@ -161,7 +161,7 @@ def test_y_against_log_y_ranks_correctly(log_normal):
     assert table.index[0] == ("log" if log_normal else "y")
     assert table[ADDED[1:3]].iloc[1].isna().all()
     assert table["diff_p_worse"].iloc[1] > 0.95
-    assert "different responses" in table.attrs["notes"][table.index[1]][-1]
+    assert "different responses" in " ".join(table.attrs["notes"][table.index[1]])
     with pytest.raises(ValueError, match="log_jacobian"):
         ul.compare({"y": fit(data), "log": fit(np.log(data))})
     with pytest.raises(ValueError, match="another order"):

@@ -132,10 +132,11 @@ def test_az_compare_takes_it_alone_and_beside_az_loo(method):
     assert list(az.compare(results, method=method).index) == ["right", "psis", "wide"]
 
 
-def test_intervals_are_nested_and_hold_the_naive_one():
+def test_intervals_are_nested_and_reach_further_below():
     result = ul.loo(y, MODEL)
     (low, high), (lower, higher) = result.interval(0.9), result.interval(0.99)
     assert lower < low <= result.elpd - 1.644 * result.se
-    assert higher > high >= result.elpd + 1.644 * result.se
+    assert higher > high > result.elpd
+    assert result.elpd - low > high - result.elpd
     with pytest.raises(ValueError, match="prob"):
         result.interval(90)

@@ -33,13 +33,18 @@ def assert_same_numbers(found, expected, rtol=1e-12):
     for name, value in expected.items():
         if isinstance(value, float):
             assert_allclose(found[name], value, rtol=rtol, equal_nan=True, err_msg=name)
-    assert_allclose(found.interval(), expected["interval"], rtol=rtol, equal_nan=True)
-    assert_allclose(
-        found.interval(fixed_design=True),
-        expected["fixed_design_interval"],
-        rtol=rtol,
-        equal_nan=True,
-    )
+    assert_similar_interval(found.interval(), expected["interval"])
+    if expected["fixed_design_interval"] == expected["interval"]:  # There is no such interval.
+        assert_allclose(found.interval(fixed_design=True), found.interval(), equal_nan=True)
+    else:
+        same_rows = found.interval(fixed_design=True)
+        assert_allclose(same_rows, expected["fixed_design_interval"], rtol=rtol, equal_nan=True)
+
+
+def assert_similar_interval(found, released):
+    """That for new rows has since changed its skew, and is no longer widened to the naive one."""
+    width = np.nan_to_num(np.ptp(released))
+    assert_allclose(found, released, rtol=0, atol=0.15 * width, equal_nan=True)
 
 
 def assert_whole(result, expected):
@@ -86,7 +91,7 @@ def test_datasets_open_whole_and_are_written_again_with_the_same_keys(generation
     released = xr.load_dataset(path, engine="h5netcdf")
     written = result.to_dataset()
     assert set(written.attrs) == set(released.attrs)
-    xr.testing.assert_equal(written, released)
+    xr.testing.assert_equal(written, released)  # which holds the numbers of its interval too
 
 
 @pytest.mark.parametrize("name", EXPECTED["differences"])
@@ -96,6 +101,9 @@ def test_pickled_differences_open_whole_and_follow_again_from_their_results(name
     results = unpickle("results")
     again = ul.difference(*(results[side] for side in name.split(" - ")))
     assert_same_numbers(again, expected, rtol=1e-8)
+    stored = unpickle("differences")[name]._estimate.new_rows
+    for field in ("centre", "scale", "dof"):
+        assert_allclose(getattr(again._estimate.new_rows, field), getattr(stored, field), rtol=1e-8)
 
 
 @pytest.mark.parametrize("generation", FOLDERS)
@@ -118,8 +126,11 @@ def test_pickled_tables_open_whole_and_follow_again_from_their_results(folds):
     for column, by_model in expected["numbers"].items():
         values = [by_model[name] for name in table.index]
         assert_allclose(table[column], values, rtol=0, equal_nan=True)
-        if column.startswith(("diff_", "dse", "elpd", "se")):  # ArviZ's others may change
+        if column.startswith(("dse", "elpd", "se")):  # ArviZ's others may change
             assert_allclose(again.loc[table.index, column], values, atol=1e-8, equal_nan=True)
+    ends = ["diff_lower", "diff_upper"]
+    for name in table.index:
+        assert_similar_interval(*(x.loc[name, ends].to_numpy(float) for x in (again, table)))
 
 
 @pytest.mark.parametrize("folds", ["rows", "groups"])

@@ -42,8 +42,8 @@ def difference(
     --------
     >>> import numpy as np
     >>> import unbiased_loo as ul
-    >>> y = [0.1, 1.3, 1.7, 3.4, 3.8, 5.2, 5.7, 7.3]
-    >>> X = np.column_stack([np.ones(8), np.arange(8)])
+    >>> y = [0.1, 1.3, 1.7, 3.4, 3.8, 5.2, 5.7, 7.3, 7.6, 9.4, 9.8, 11.1]
+    >>> X = np.column_stack([np.ones(12), np.arange(12)])
     >>> line = ul.loo(y, ul.LinearModel(X, sigma=1, prior_sd=5))
     >>> level = ul.loo(y, ul.NormalMean(sigma=1, prior_sd=5))
     >>> lower, upper = ul.difference(line, level).interval()

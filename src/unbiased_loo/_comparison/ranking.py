@@ -120,6 +120,7 @@ def _caveats(
     return {
         "approximate": [name for name, each in differences.items() if each.approximate],
         "naive": [name for name, each in differences.items() if each.naive],
+        "heavy_tail": [name for name, each in differences.items() if each.heavy_tail],
         "new_rows": [name for name, each in differences.items() if is_for_new_rows(each)],
         "warning": [name for name, entry in entries.items() if entry.scores.warning],
         "notes": {name: lines for name, lines in notes.items() if lines},

@@ -17,6 +17,10 @@ DOUBTFUL_TERMS = (
     "WARNING: some terms of one or both models cannot be trusted, and so neither can this "
     "difference or its interval. Print their results to see which."
 )
+HEAVY_TAIL = (
+    "One term makes up most of the variance of this difference, which is a sign of a heavy tail. "
+    "With such terms, intervals cover too seldom. The two results' elpd_i show which term it is."
+)
 SAME_ROWS_ONLY = (
     "The interval is for new responses at the same rows: this was saved without the model that the "
     "one for new rows needs. Compute it again."
@@ -48,6 +52,8 @@ class Estimate:
         Whether ``new_rows`` had to treat the terms as independent.
     doubtful : bool
         For a difference, whether either result has a warning.
+    heavy_tail : bool
+        For a difference, whether one far term makes up most of its variance.
     """
 
     value: float
@@ -57,6 +63,7 @@ class Estimate:
     new_rows: NewRowsInterval | None = None
     naive: bool = False
     doubtful: bool = False
+    heavy_tail: bool = False
 
     @classmethod
     def of_terms(cls, terms: Array, variances: Variances, assumptions: Assumptions) -> "Estimate":
@@ -113,6 +120,8 @@ class Estimate:
             caveats.append(DOUBTFUL_TERMS)
         if self.naive:
             caveats.append(NAIVE_INTERVAL)
+        if self.heavy_tail:
+            caveats.append(HEAVY_TAIL)
         if self.new_rows is None and self.variances.fixed_design is not None:
             caveats.append(SAME_ROWS_ONLY)
         if self.variances.var_unbiased < 0:

@@ -32,6 +32,9 @@ class Influence(Protocol):
         With a normal predictive, q is half the squared standardised error of the prediction.
         """
 
+    def leverages(self) -> Array | None:
+        """For each fold, about what share of its own fit it decides, if that is known."""
+
     def predictive_variances(self) -> Array | None:
         """For each scored row, the variance v of its prediction from the others, if it is known."""
 

@@ -30,7 +30,17 @@ class NewRowsInterval(NamedTuple):
         """The ends of the central interval of this probability."""
         lower = self.centre - self._reach(prob, self.curvature_below)
         upper = self.centre + self._reach(prob, self.curvature_above)
-        return lower, upper
+        return float(lower), float(upper)
+
+    def bent(self, curvature: float) -> "NewRowsInterval":
+        """The same, with both ends bent downward by this curvature."""
+        return self._replace(curvature_below=curvature, curvature_above=-curvature)
+
+    def stretched(self, curvature: float) -> "NewRowsInterval":
+        """The same, with one end bent outward: the upper one if the curvature is positive."""
+        return self._replace(
+            curvature_below=max(-curvature, 0.0), curvature_above=max(curvature, 0.0)
+        )
 
     def _reach(self, prob: float, curvature: float) -> float:
         """The distance from the centre to one end."""

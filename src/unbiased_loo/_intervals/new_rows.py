@@ -1,4 +1,4 @@
-"""An interval for the elpd of new folds, drawn as the observed ones were.
+"""An interval for the elpd of new folds, drawn as the observed ones were. Every engine uses it.
 
 This goes beyond Sivula, Magnusson and Vehtari (2022). docs/intervals.md gives the reasons, with the
 same symbols:
@@ -7,8 +7,10 @@ same symbols:
     u     the unit vector along d - mean(d)
     V₀    the naive variance of their sum
     D     what each fold adds to each term, with its rows and columns centred
+    m     a result's numerical error, such as its mcse
 
-The interval is centred on Σd + u'Du, and has the variance V = V₀ + ‖D (I - uu')‖².
+The interval is centred on Σd + u'Du, and has the variance V = V₀ + ‖D (I - uu')‖² + Σm². Its two
+sides differ, because the error is skewed: see `skewness`.
 """
 
 from dataclasses import replace
@@ -21,13 +23,12 @@ from unbiased_loo._core.influence import Influence
 from unbiased_loo._core.intervals import MIN_FOLDS, NewRowsInterval
 from unbiased_loo._core.obstacles import Obstacle
 from unbiased_loo._core.scores import FoldScores
+from unbiased_loo._intervals import skewness
 from unbiased_loo._intervals.dependence import Dependence, dependence_of
 
 # The terms have heavy tails, so their variance is known no better than that of n/3 normal values.
-# Simulation chose this and the two weights: tests/benchmarks/interval_coverage.py --chosen-on.
+# Simulation chose this. docs/intervals.md shows what it buys.
 FOLDS_PER_DOF = 3
-SKEW_WEIGHT = 1.5
-LEVERAGE_WEIGHT = 1.25
 
 ROUNDING = 8 * EPS  # the relative error of a term that is computed in closed form
 
@@ -37,14 +38,17 @@ def with_interval(estimate: Estimate, a: FoldScores, b: FoldScores | None = None
 
     The two must have the same folds in the same order.
     """
-    sides = [a] if b is None else [a, b]
-    if a.folds.count < MIN_FOLDS:
+    count = a.folds.count
+    if count < MIN_FOLDS:
         return _with_too_few_folds(estimate)
-    if any(side.influence is None for side in sides):
-        return with_naive_interval(estimate, a.folds.count)
+    if a.influence is None or (b is not None and b.influence is None):
+        return with_naive_interval(estimate, count)
+    if not np.isfinite(estimate.var_naive):
+        return replace(estimate, new_rows=symmetric_interval(estimate, count, Dependence()))
     if b is None:
         return replace(estimate, new_rows=_of_one_model(estimate, a))
-    return replace(estimate, new_rows=_of_difference(estimate, a, b))
+    heavy_tail = skewness.has_heavy_tail(a.pointwise - b.pointwise)
+    return replace(estimate, new_rows=_of_difference(estimate, a, b), heavy_tail=heavy_tail)
 
 
 def with_naive_interval(estimate: Estimate, count: float) -> Estimate:
@@ -55,6 +59,48 @@ def with_naive_interval(estimate: Estimate, count: float) -> Estimate:
     return replace(estimate, new_rows=interval, naive=True)
 
 
+def symmetric_interval(
+    estimate: Estimate, count: int, dependence: Dependence, numerical_variance: float = 0.0
+) -> NewRowsInterval:
+    """The interval for ``count`` folds, before it allows for skewness."""
+    variance = estimate.var_naive + dependence.variance + numerical_variance
+    return NewRowsInterval(
+        centre=float(estimate.value + dependence.shift),
+        scale=float(np.sqrt(variance)),
+        dof=count / FOLDS_PER_DOF,
+    )
+
+
+def _of_one_model(estimate: Estimate, scores: FoldScores) -> NewRowsInterval:
+    influence = _influence(scores)
+    terms = scores.pointwise
+    dependence = dependence_of(influence.multiply, _direction(terms), estimate.var_naive)
+    interval = symmetric_interval(estimate, len(terms), dependence, _numerical_error(scores) ** 2)
+    return interval.bent(skewness.curvature(influence, terms, interval.scale))
+
+
+def _of_difference(estimate: Estimate, a: FoldScores, b: FoldScores) -> NewRowsInterval:
+    first = _influence(a)
+    second = _influence(b)
+    terms = a.pointwise - b.pointwise
+    if not terms.any():  # A model differs from itself by zero, with no error.
+        return symmetric_interval(estimate, len(terms), Dependence())
+
+    def multiply(x: Array) -> Array:
+        return first.multiply(x) - second.multiply(x)
+
+    direction = _direction(terms)
+    dependence = dependence_of(multiply, direction, estimate.var_naive)
+    # With this in V, two fits of one model, or two ways of writing it, cannot be told apart.
+    numerical_variance = _numerical_error(a) ** 2 + _numerical_error(b) ** 2
+    interval = symmetric_interval(estimate, len(terms), dependence, numerical_variance)
+
+    skew = skewness.curvature(second, terms, interval.scale)
+    skew -= skewness.curvature(first, terms, interval.scale)
+    leverage = skewness.leverage(first, second, direction)
+    return interval.stretched(skewness.stretch(skew, leverage, interval.scale))
+
+
 def _with_too_few_folds(estimate: Estimate) -> Estimate:
     obstacles = estimate.variances.obstacles
     if Obstacle.TOO_FEW_OBSERVATIONS not in obstacles:
@@ -62,58 +108,9 @@ def _with_too_few_folds(estimate: Estimate) -> Estimate:
     return replace(estimate, variances=estimate.variances._replace(obstacles=obstacles))
 
 
-def from_sums(
-    estimate: Estimate, count: int, dependence: Dependence, total_squared_error: float
-) -> NewRowsInterval:
-    """One model's interval, from the few sums that it depends on.
-
-    ``total_squared_error`` is Σq. For one model q is minus d, up to a constant, so the curvature
-    g(q) is about V₀² / (V Σq).
-    """
-    interval = _symmetric(estimate, count, dependence)
-    if not total_squared_error * interval.scale > 0:
-        return interval
-    curvature = (estimate.var_naive / interval.scale) ** 2 / total_squared_error
-    return interval._replace(curvature_below=curvature, curvature_above=-curvature)
-
-
-def _of_one_model(estimate: Estimate, scores: FoldScores) -> NewRowsInterval:
+def _influence(scores: FoldScores) -> Influence:
     assert scores.influence is not None
-    terms = scores.pointwise
-    if not np.isfinite(estimate.var_naive):
-        return _symmetric(estimate, len(terms), Dependence())
-
-    direction = _direction(terms)
-    dependence = dependence_of(scores.influence.multiply, direction, estimate.var_naive)
-    interval = _symmetric(estimate, len(terms), dependence)
-    curvature = _curvature(scores.influence, direction, estimate, interval)
-    return interval._replace(curvature_below=curvature, curvature_above=-curvature)
-
-
-def _of_difference(estimate: Estimate, a: FoldScores, b: FoldScores) -> NewRowsInterval:
-    first = a.influence
-    second = b.influence
-    assert first is not None
-    assert second is not None
-    terms = a.pointwise - b.pointwise
-    if not terms.any() or not np.isfinite(estimate.var_naive):
-        return _symmetric(estimate, len(terms), Dependence())
-
-    def multiply(x: Array) -> Array:
-        return first.multiply(x) - second.multiply(x)
-
-    direction = _direction(terms)
-    dependence = dependence_of(multiply, direction, estimate.var_naive)
-    # With this in V, two ways of writing one model cannot be told apart.
-    numerical_variance = _numerical_error(a) ** 2 + _numerical_error(b) ** 2
-    interval = _symmetric(estimate, len(terms), dependence, numerical_variance)
-
-    # c± = |Δ| ± (3/2 Δ + 5/4 λ √V). Each part vanishes as the two models become one.
-    skew = _curvature(second, direction, estimate, interval)
-    skew -= _curvature(first, direction, estimate, interval)
-    leverage = _leverage(first, second, direction)
-    tilt = SKEW_WEIGHT * skew + LEVERAGE_WEIGHT * leverage * interval.scale
-    return interval._replace(curvature_below=abs(skew) - tilt, curvature_above=abs(skew) + tilt)
+    return scores.influence
 
 
 def _direction(terms: Array) -> Array:
@@ -123,58 +120,11 @@ def _direction(terms: Array) -> Array:
     return centred / length if length > 0 else centred
 
 
-def _symmetric(
-    estimate: Estimate, count: int, dependence: Dependence, numerical_variance: float = 0.0
-) -> NewRowsInterval:
-    variance = estimate.var_naive + dependence.variance + numerical_variance
-    return NewRowsInterval(
-        centre=float(estimate.value + dependence.shift),
-        scale=float(np.sqrt(variance)),
-        dof=count / FOLDS_PER_DOF,
-    )
-
-
 def _numerical_error(scores: FoldScores) -> float:
-    """How far the terms' sum may be off through sampling, quadrature or rounding."""
+    """m: how far the terms' sum may be off through sampling, quadrature or rounding."""
     terms = scores.pointwise
     quadrature = scores.diagnostics.error * len(terms)
     if scores.diagnostics.draws:  # Local effects' integrals err at random, and not all one way.
         quadrature /= np.sqrt(len(terms))
     rounding = ROUNDING * np.abs(terms).sum()
     return max(scores.diagnostics.mcse, quadrature, rounding)
-
-
-def _curvature(
-    influence: Influence, direction: Array, estimate: Estimate, interval: NewRowsInterval
-) -> float:
-    """g(q) = (n cov(q, d))² / (V Σq).
-
-    A sample that happens to lack large squares understates both their sum and its variance, which
-    skews the error.
-    """
-    squared_errors = influence.squared_errors()
-    total = squared_errors.sum()
-    if not total * interval.scale > 0:
-        return 0.0
-    count = len(direction)
-    covariance = (squared_errors @ direction) * estimate.se * np.sqrt(count / (count - 1))
-    return float((covariance / interval.scale) ** 2 / total)
-
-
-def _leverage(a: Influence, b: Influence, direction: Array) -> float:
-    """λ: the leverage of the rows that a's extra freedom rests on; negative if b has the freedom.
-
-    A row of leverage h has its predictive variance inflated by 1 / (1 - h).
-    """
-    first = a.predictive_variances()
-    second = b.predictive_variances()
-    if first is None or second is None:
-        return 0.0
-    log_inflation = np.log(first / second)
-    h = np.tanh(log_inflation - log_inflation.mean())
-    if not h.any():
-        return 0.0
-    leverage = (h**2 @ h) / (h @ h)
-    # It cannot matter unless a few terms make up most of the variance.
-    limit = np.linalg.norm(direction**2)
-    return float(np.clip(leverage, -limit, limit))

@@ -75,9 +75,9 @@ class LooResult(_arviz.ResultBase):
         prob : float, default 0.9
             The coverage aimed for. See :doc:`/intervals` for that measured.
         fixed_design : bool, default False
-            By default the interval is for new rows (or groups) drawn as the observed ones were,
-            and holds the naive one. If true, it is for new responses at the same rows, and mostly
-            narrower. Where ``se_total`` is NaN there is no such interval, and the default is given.
+            By default the interval is for new rows (or groups) drawn as the observed ones were.
+            If true, it is for new responses at the same rows, and mostly narrower. Where
+            ``se_total`` is NaN there is no such interval, and the default is given.
 
         Returns
         -------
@@ -170,9 +170,9 @@ class Difference:
         prob : float, default 0.9
             The coverage aimed for. See :doc:`/intervals` for that measured.
         fixed_design : bool, default False
-            By default the interval is for new rows (or groups) drawn as the observed ones were,
-            and holds the naive one. If true, it is for new responses at the same rows, and mostly
-            narrower. Where ``se_total`` is NaN there is no such interval, and the default is given.
+            By default the interval is for new rows (or groups) drawn as the observed ones were.
+            If true, it is for new responses at the same rows, and mostly narrower. Where
+            ``se_total`` is NaN there is no such interval, and the default is given.
 
         Returns
         -------

@@ -2,9 +2,9 @@
 
 The same cells and paragraphs are laid out as text and as HTML::
 
-                     elpd  elpd_diff     90% interval  diff_p_worse
-    own slopes    -861.54       0.00             best             -
-    common slope  -885.01     -23.47  -48.92 to 10.10          0.90
+                     elpd  elpd_diff    90% interval  diff_p_worse
+    own slopes    -861.54       0.00            best             -
+    common slope  -885.01     -23.47  -49.22 to 6.00          0.92
 
     The best model is 'own slopes'. 'common slope' cannot be told from it at the 90% level.
 """

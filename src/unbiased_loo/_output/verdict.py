@@ -84,6 +84,13 @@ def _caveats(comparison: Comparison) -> list[str]:
         else:
             subject = "The interval"
         sentences.append(f"{subject} is {description}.")
+
+    heavy = names[comparison.listed_under("heavy_tail") & with_interval]
+    if len(heavy):
+        sentences.append(
+            f"For {_joined(heavy)} one term makes up most of the variance: with such a heavy tail, "
+            "intervals cover too seldom."
+        )
     return sentences
 
 

@@ -140,12 +140,20 @@ def write_difference(estimate: Estimate) -> State:
     state = _write_estimate(estimate, "elpd_diff")
     if estimate.doubtful:
         state["warning"] = True
+    if estimate.heavy_tail:
+        state["heavy_tail"] = True
     return state
 
 
 def read_difference(state: State) -> Estimate:
     """The difference that `write_difference` describes."""
-    return replace(_read_estimate(state, "elpd_diff"), doubtful=state.get("warning", False))
+    # An earlier release could bend an end inward, and then widened the interval when it was read.
+    outward = {key: max(state[key], 0.0) for key in ("new_rows_below", "new_rows_above")}
+    return replace(
+        _read_estimate(state | outward, "elpd_diff"),
+        doubtful=state.get("warning", False),
+        heavy_tail=state.get("heavy_tail", False),
+    )
 
 
 def _write_estimate(estimate: Estimate, value_key: str) -> State:

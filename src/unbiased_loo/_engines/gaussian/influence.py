@@ -114,6 +114,12 @@ class GaussianInfluence:
         """Half of each fold's squared distance. Its term is a normalising constant minus this."""
         return np.maximum(self._distances, 0) / 2
 
+    def leverages(self) -> Array | None:
+        """1 - σ² / v for each row. A group has a matrix in its place, and so none is given."""
+        if not self.folds.are_rows:
+            return None
+        return 1 - self.gaussian.sigma[: self.folds.rows] ** 2 / self.predictive_variances()
+
     def predictive_variances(self) -> Array:
         """For each scored row, the variance of its prediction from the other folds."""
         return self._conditioned.variance[: self.folds.rows]

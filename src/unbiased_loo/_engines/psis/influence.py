@@ -29,6 +29,9 @@ Roots = NDArray[np.float32]  # √w, of shape (folds, draws)
 MAX_KEPT_CELLS = 2**25
 MIN_KEPT_DRAWS = 250
 
+BLOCK_CELLS = 2**18  # 2 MB of float64, so that the work arrays stay in the cache
+TINY = np.finfo(np.float32).tiny
+
 
 def thinning(draws: int, folds: int) -> int:
     """Every how many-th draw to keep."""
@@ -76,6 +79,16 @@ class DrawInfluence:
         """For each fold, how far its term lies below the largest, as a square would put it."""
         return self.terms.max() - self.terms
 
+    def leverages(self) -> Array:
+        """For each fold, from the skewness of its log-likelihood l over the draws.
+
+        Let l have the slope a and the curvature -h in a normal parameter whose posterior sd is 1.
+        Then h is the leverage, and l has the variance a² + h²/2 and the third moment -3a²h - h³.
+        Those two equations give h. A row that pulls on an unknown scale also shows some.
+        """
+        block_count = math.ceil(self.roots.size / BLOCK_CELLS)
+        return np.concatenate([_leverages(x) for x in np.array_split(self.roots, block_count)])
+
     def predictive_variances(self) -> None:
         """A log-likelihood does not show them."""
 
@@ -88,6 +101,18 @@ class DrawInfluence:
     def compact(self) -> "DrawInfluence":
         """Itself: its work arrays are no larger than its terms."""
         return self
+
+
+def _leverages(roots: Roots) -> Array:
+    """`DrawInfluence.leverages` for some of the folds. A constant log-likelihood has none."""
+    log_likelihood = -2 * np.log(np.maximum(roots, TINY))  # up to a constant
+    centred = log_likelihood - log_likelihood.mean(axis=1, keepdims=True)
+    squares = centred**2
+    variance = np.maximum(squares.mean(axis=1, dtype=float), TINY)
+    skewness = np.mean(squares * centred, axis=1, dtype=float) / variance**1.5
+    # Without a, the equations are a cubic in h. At a = 0 the skewness is at its limit, -√8.
+    angle = np.arcsin(np.clip(-skewness / np.sqrt(8), -1, 1))
+    return np.sqrt(8 * variance) * np.sin(angle / 3)
 
 
 def _row_variances(values: Roots) -> Array:

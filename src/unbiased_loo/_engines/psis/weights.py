@@ -7,9 +7,7 @@ import numpy as np
 
 from unbiased_loo._core import pareto
 from unbiased_loo._core.arrays import Array, Indices
-from unbiased_loo._engines.psis.influence import Roots
-
-BLOCK_CELLS = 2**18  # 2 MB of float64, so that the work arrays stay in the cache
+from unbiased_loo._engines.psis.influence import BLOCK_CELLS, Roots
 
 
 class Smoothing(NamedTuple):

@@ -73,6 +73,10 @@ class RefitInfluence:
         """Those of `others`, which must have the mended terms."""
         return self.others.squared_errors()
 
+    def leverages(self) -> Array:
+        """Those of `others`. A refitted fold's is rough, since its weights are."""
+        return self.others.leverages()
+
     def predictive_variances(self) -> None:
         """A log-likelihood does not show them."""
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
-from benchmarks import interval_coverage as study
+from benchmarks.interval_coverage import fixed_design, study
 
 
 @pytest.mark.parametrize(
@@ -21,9 +21,10 @@ from benchmarks import interval_coverage as study
     ],
 )
 def test_coverage(setting, of_difference):
-    found = study.same_rows(np.random.default_rng(1), 4000, *setting)[of_difference]
-    assert 0.83 < found["ours"] < 0.95
-    assert not 0.83 < found["naive"] < 0.95
+    both = fixed_design.known_sigma(4000, *setting, np.random.default_rng(1))
+    figures = both[study.DIFFERENCE if of_difference else study.ONE_MODEL]
+    assert 0.83 < figures["covered"] < 0.95
+    assert not 0.83 < figures["naive"] < 0.95
 
 
 def test_the_interval_follows_the_dense_formulas_of_the_manual():
