@@ -6,8 +6,10 @@ may be a short vector, such as an intercept and a slope. The draws are on the la
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import NamedTuple
+
+import numpy as np
 
 from unbiased_loo._core.arrays import Array, Indices, Mask
 
@@ -61,6 +63,8 @@ class LocalEffects:
         Each observation's level, or `NO_LEVEL`. Each level has at least one row.
     normalised : (levels,) array of bool
         Where the exponential of `LogDensities.prior` is known to integrate to 1.
+    improper : array of int
+        The levels where its integral is known to be infinite.
     chains, draws : int
         The fit has so many chains, and so many draws in all of them together.
     given : callable
@@ -72,6 +76,7 @@ class LocalEffects:
     names: tuple[str, ...]
     level_of_row: Indices
     normalised: Mask
+    improper: Indices = field(default_factory=lambda: np.empty(0, int))
     chains: int
     draws: int
     given: Callable[[Indices], GivenDraws]

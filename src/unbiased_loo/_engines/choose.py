@@ -64,7 +64,7 @@ def _from_draws(problem: Problem, folds: Folds, options: Options) -> FoldScores:
         return local_effects.score(problem, folds, options)
     except ImproperPosteriorError:
         raise
-    except ValueError as failure:
+    except (ValueError, ArithmeticError) as failure:
         note = f"No effects were integrated out: {first_sentence(failure)}"
         has_none = isinstance(failure, NoLocalEffectsError)
     scores = psis.score(problem, folds, options)

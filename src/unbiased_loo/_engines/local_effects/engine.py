@@ -11,7 +11,7 @@ import numpy as np
 import xarray as xr
 
 from unbiased_loo._core.arrays import Array, Indices
-from unbiased_loo._core.feedback import Progress, listing
+from unbiased_loo._core.feedback import ImproperPosteriorError, Progress, listing
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.local_effects import LocalEffects, NoLocalEffectsError
 from unbiased_loo._core.methods import QUADRATURE, Diagnostics
@@ -58,7 +58,10 @@ def score_effects(
     """The terms, with the effects of one of these factors integrated out."""
     # An observation that is a vector has several rows, all in one fold, and one density.
     fold_of_row = folds.of_row[:: folds.rows // problem.units.size]
-    quadrature = pilot.most_helpful(_worth_trying(factors, fold_of_row))
+    candidates = [Quadrature(effects, fold_of_row) for effects in factors]
+    for candidate in candidates:
+        _check_terms_exist(candidate, folds)
+    quadrature = pilot.most_helpful(_worth_trying(candidates))
     checked = pilot.choose_rule(quadrature)
     integrated, plain = _at_all_draws(quadrature, checked.rule, options.progress)
 
@@ -77,9 +80,19 @@ def score_effects(
     )
 
 
-def _worth_trying(factors: Sequence[LocalEffects], fold_of_row: Indices) -> list[Quadrature]:
+def _check_terms_exist(quadrature: Quadrature, folds: Folds) -> None:
+    parts = quadrature.parts
+    unknowable = (parts.share == 1) & np.isin(parts.level, quadrature.effects.improper)
+    if unknowable.any():
+        raise ImproperPosteriorError(
+            f"The posterior is improper without {folds.names(np.unique(parts.fold[unknowable]))}, "
+            f"so no term exists: an effect in {listing(quadrature.effects.names)} is then left "
+            "with only its flat prior. Give it a proper prior, and sample again."
+        )
+
+
+def _worth_trying(candidates: list[Quadrature]) -> list[Quadrature]:
     """The factors that the folds could move, and that can be afforded."""
-    candidates = [Quadrature(effects, fold_of_row) for effects in factors]
     candidates = [each for each in candidates if each.parts.share.max() >= MIN_SHARE]
     if not candidates:
         raise NoLocalEffectsError(

@@ -16,10 +16,12 @@ TERM_TOLERANCE = 0.005
 SUM_TOLERANCE = 0.03
 
 # Work is counted as rows × draws × nodes, of which a processor does about 3e7 in a second.
-MAX_WORK = 2e10
+MAX_WORK = 1e10
 REFINING_WORK = 2e9  # A rule is not refined beyond this, ...
 REFINING_GROWTH = 2  # ... or so many times the first rule's work if that is more, ...
 MAX_NODES = 3000  # ... or this many nodes.
+
+HOPELESS_INFORMATION = 1.2  # It makes KL about 9, which would take 8,000 draws.
 
 
 class CheckedRule(NamedTuple):
@@ -41,15 +43,28 @@ def work(quadrature: Quadrature, rule: Rule) -> float:
 
 
 def most_helpful(candidates: Sequence[Quadrature]) -> Quadrature:
-    """The factor whose integrals leave the log weights least variance, summed over the folds."""
+    """The factor whose effects would be hardest for importance sampling, if they were left in."""
     if len(candidates) == 1:
         return candidates[0]
+    return max(candidates, key=_divergence)
 
-    def variance_left(quadrature: Quadrature) -> float:
-        (log_likelihood,) = _at_pilot_draws(quadrature, [Rule(quadrature.dimensions)])
-        return np.nan_to_num(log_likelihood.var(axis=1).sum(), nan=np.inf)
 
-    return min(candidates, key=variance_left)
+def _divergence(quadrature: Quadrature) -> float:
+    """The Kullback-Leibler divergence of the effects' posterior without a fold from that with it.
+
+    It is the log of the number of draws that importance sampling needs (Chatterjee and Diaconis,
+    2018), and is summed here over the folds. The divergence the other way round is I, the mean of
+    the plain log-likelihood less the integrated one. For one normal effect, the two are related by
+    KL = exp(2 I) - 1 - I. A fold's I is shared evenly among its parts.
+    """
+    batches = quadrature.batches(quadrature.pilot, [Rule(quadrature.dimensions)])
+    gaps = np.hstack([batch.plain - batch.integrated[0] for batch in batches])
+    check_finite(gaps)
+    fold = quadrature.parts.fold
+    information = gaps.mean(axis=1)[fold] / np.bincount(fold)[fold]
+    # Beyond this a part is lost to PSIS in any case, and must not outweigh all the others.
+    information = np.minimum(information, HOPELESS_INFORMATION)
+    return float(np.sum(np.expm1(2 * information) - information))
 
 
 def choose_rule(quadrature: Quadrature) -> CheckedRule:

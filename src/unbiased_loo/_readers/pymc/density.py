@@ -3,17 +3,26 @@
 from typing import NamedTuple
 
 import numpy as np
+import pymc as pm
 from pytensor.graph.basic import Variable
 
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._readers.pymc.affine.algebra import total
 from unbiased_loo._readers.pymc.affine.forms import Form, add
 from unbiased_loo._readers.pymc.distributions import log_density
+from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
 from unbiased_loo._readers.pymc.posterior import Points, PosteriorDraws
 
 MIN_DRAW_ROUNDING = 1e-15  # relative; a float64 draw has also been through its transform
 DENSITY_ROUNDING = 1e-7  # relative; the sampler may have computed or stored it in float32
 ROUNDING_MARGIN = 10  # The effect of rounding is measured by one random trial, which can be lucky.
+
+
+def own_log_density(evaluate: Evaluator, variable: Variable, model: pm.Model) -> Form:
+    """The log density of a random variable at its own value, or the value of a potential."""
+    if variable in model.potentials:
+        return Form.of(evaluate(variable))
+    return Form.of(log_density(evaluate, variable, evaluate(variable)))
 
 
 class DensityTerms(NamedTuple):
@@ -29,7 +38,7 @@ class DensityTerms(NamedTuple):
 
 
 class ModelDensity:
-    """log p(y, θ) with a term for each variable, on the unconstrained scale that samplers use.
+    """log p(y, θ) with a term for each variable and potential, on the scale that samplers use.
 
     The fit must have draws of all the free variables.
     """
@@ -37,13 +46,15 @@ class ModelDensity:
     def __init__(self, posterior: PosteriorDraws) -> None:
         model = posterior.model
         self.posterior = posterior
-        self._variables = list(dict.fromkeys([*model.observed_RVs, *model.free_RVs]))
+        self._variables = list(
+            dict.fromkeys([*model.observed_RVs, *model.free_RVs, *model.potentials])
+        )
         self._function = posterior.function([self._term(rv) for rv in self._variables])
 
     def _term(self, rv: Variable) -> Form:
         """The variable's log density given its parents, plus the log Jacobian of any transform."""
         evaluate = self.posterior.evaluate
-        term = total(Form.of(log_density(evaluate, rv, evaluate(rv))))
+        term = total(own_log_density(evaluate, rv, self.posterior.model))
         transform = self.posterior.model.rvs_to_transforms.get(rv)
         if transform is None:
             return term

@@ -63,6 +63,8 @@ class FittedGraph:
             raise NoLocalEffectsError(
                 f"the model's density cannot be computed here ({reason})"
             ) from None
+        except (AttributeError, LookupError, TypeError) as error:  # PSIS may yet do without it.
+            raise ValueError(f"the model's graph could not be followed ({error!r})") from error
 
     @property
     def draws(self) -> xr.Dataset:

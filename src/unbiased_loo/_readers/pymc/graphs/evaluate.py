@@ -96,6 +96,8 @@ class Evaluator:
         op = rv.owner.op
         if getattr(op, "ndim_supp", None) != 0 or not hasattr(op, "size_param"):
             return None
+        if getattr(op, "extended_signature", "") is None:  # as for Truncated, which cannot tell
+            return None
         size = op.size_param(rv.owner)
         return None if size is None else self(size)
 

@@ -1,16 +1,19 @@
 """Run one op on numbers.
 
 Compiling a graph would take longer than all the rest of an exact LOO. So an elementwise op is run
-by the NumPy function that it names, and any other by its own Python code, ``Op.perform``.
+by the NumPy function that it names, and any other by its own Python code, ``Op.perform``. Only
+an op that has none is compiled, by itself.
 """
 
 from collections.abc import Callable
-from functools import reduce
+from functools import cache, reduce
 from typing import Any, TypeAlias
 
 import numpy as np
+import pytensor
 import pytensor.tensor as pt
 from pytensor.graph.basic import Apply, Variable
+from pytensor.graph.utils import MethodNotDefined
 from scipy import sparse, special
 
 from unbiased_loo._core.arrays import Array
@@ -58,10 +61,18 @@ def is_sparse(variable: Variable) -> bool:
 
 
 def _performed(node: Apply, output_index: int) -> Callable[..., Value]:
+    @cache
+    def compiled() -> Callable[..., list[Value]]:
+        inputs = [x.type() for x in node.inputs]
+        return pytensor.function(inputs, node.op.make_node(*inputs).outputs, accept_inplace=True)
+
     def run(*values: Value) -> Value:
         arguments = [_as_declared(value, x) for value, x in zip(values, node.inputs, strict=True)]
         outputs: list[list[Value]] = [[None] for _ in node.outputs]
-        node.op.perform(node, arguments, outputs)
+        try:
+            node.op.perform(node, arguments, outputs)
+        except (NotImplementedError, MethodNotDefined):  # It has code only for a compiler.
+            return compiled()(*arguments)[output_index]
         return outputs[output_index][0]
 
     return run

@@ -13,7 +13,9 @@ from unbiased_loo._core.feedback import listing
 from unbiased_loo._core.local_effects import NO_LEVEL, LocalEffects
 from unbiased_loo._readers.pymc.affine.algebra import total
 from unbiased_loo._readers.pymc.affine.forms import Form, add
-from unbiased_loo._readers.pymc.local.terms import DensityTape, own_log_density
+from unbiased_loo._readers.pymc.density import own_log_density
+from unbiased_loo._readers.pymc.local.conditional import ConditionalDensity
+from unbiased_loo._readers.pymc.local.terms import DensityTape
 
 # Each trial moves a random half of the levels. A tie between two shows in half of the trials.
 TRIALS = 16
@@ -21,14 +23,15 @@ STEP = 0.3  # of the way to another draw's effects, so that the point stays a li
 TOLERANCE = 1e-7  # relative; the two sides add the same numbers in another order
 
 
-def confirm(
-    effects: LocalEffects, density: DensityTape, with_effects: Callable[[Indices, Array], Array]
-) -> None:
-    """Raise a ValueError unless they agree. ``with_effects`` gives the tape's unknowns."""
+def confirm(effects: LocalEffects, conditional: ConditionalDensity) -> None:
+    """Raise a ValueError unless they agree."""
+    density = conditional.density
+    with_effects = conditional.with_effects
     numbers = density.posterior.spread_out(TRIALS)
     given = effects.given(numbers)
     drawn = given.effects
-    moved = drawn + STEP * (np.roll(drawn, 1, axis=-1) - drawn)
+    steps = STEP * (np.roll(drawn, 1, axis=-1) - drawn)
+    moved = drawn + np.where(conditional.is_real[..., None], steps, 0)
     is_moved = np.random.default_rng(0).random(drawn.shape[1:]) < 1 / 2
 
     prior_before, rows_before = map(np.array, given.log_densities(drawn))

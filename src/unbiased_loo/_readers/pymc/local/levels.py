@@ -19,6 +19,7 @@ from unbiased_loo._readers.pymc.affine.forms import ONE
 from unbiased_loo._readers.pymc.local.terms import DensityTape
 
 MIN_LEVELS = 2  # With one, the "effect" is a parameter like any other.
+PROBING_DRAWS = 4
 
 
 class Levels(NamedTuple):
@@ -56,7 +57,8 @@ class Dependencies:
         self._density = density
         self._size = density.tape.count + density.terms.size
         self._terms = np.arange(density.tape.count, self._size)
-        source, target = density.tape.links(density.terms)
+        some_draws = density.posterior.spread_out(PROBING_DRAWS)
+        source, target = density.tape.links(density.terms, density.nodes(some_draws))
         # A step may compute more than is used, and that must not join two levels.
         is_used = self._reached(self._terms, source=target, target=source)[target]
         self._source = source[is_used]

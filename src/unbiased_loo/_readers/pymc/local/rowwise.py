@@ -3,6 +3,7 @@
 from functools import partial
 
 import numpy as np
+from pytensor.compile.builders import OpFromGraph
 from pytensor.graph.basic import Variable
 
 from unbiased_loo._core.local_effects import MAX_EFFECTS
@@ -12,6 +13,7 @@ from unbiased_loo._readers.pymc.graphs import nodes, ops
 from unbiased_loo._readers.pymc.graphs.bounds import bounds_of
 from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
 from unbiased_loo._readers.pymc.graphs.numeric import Value
+from unbiased_loo._readers.pymc.local.tape import TracedTape
 
 # PyMC joins its conditions on a distribution's parameters with these ops, into one truth value.
 JOINING_OPS = ("All", "MakeVector", "ScalarFromTensor", "TensorFromScalar", "Cast", "DimShuffle")
@@ -22,7 +24,10 @@ class RowwiseEvaluator(Evaluator):
 
     - A parameter that is not valid rules out its own row, and not all of them.
     - Products and solves with small matrices are written out, which shows what each element needs.
+    - An op whose insides cannot be seen is marked, so that it will be probed.
     """
+
+    tape: TracedTape
 
     def _needs(self, variable: Variable) -> list[Variable]:
         if nodes.op_name(variable) != "CheckParameterValue":
@@ -66,6 +71,13 @@ class RowwiseEvaluator(Evaluator):
 
     def _run_op(self, variable: Variable, values: list[Value]) -> Value:
         name = nodes.op_name(variable)
+        if _is_black_box(variable):
+            factors_before = self.tape.count
+            result = super()._run_op(variable, values)
+            if self.tape.count > factors_before:
+                self.tape.mark_black_box()
+            return result
+
         is_bilinear = name in ("Dot", "BatchedDot", *ops.SOLVING_OPS)
         if not is_bilinear or not isinstance(values[1], Form) or values[0].shape[-1] > MAX_EFFECTS:
             return super()._run_op(variable, values)
@@ -79,6 +91,15 @@ class RowwiseEvaluator(Evaluator):
     def _as_monomial(self, form: Form) -> Form:
         """With one factor for each element, since only such forms are multiplied entry by entry."""
         return form if form.is_monomial else self.tape.map(np.positive, form)
+
+
+def _is_black_box(variable: Variable) -> bool:
+    """Whether the op is a loop, wraps a Python function, or is not PyTensor's own."""
+    op = variable.owner.op
+    if nodes.is_elementwise(op) or isinstance(op, OpFromGraph):
+        return False
+    is_known = type(op).__module__.startswith(("pytensor.", "pymc."))
+    return not is_known or type(op).__name__ in ("Scan", "FromFunctionOp", "JAXOp")
 
 
 def _conditions(joined: Variable) -> list[Variable]:

@@ -9,6 +9,7 @@ import numpy as np
 from unbiased_loo._core.arrays import Array, Indices, Mask
 from unbiased_loo._readers.pymc.affine.forms import ONE, Form, Shape
 from unbiased_loo._readers.pymc.affine.tape import FormReader, Tape, TapeStep, reader, replay
+from unbiased_loo._readers.pymc.local.probe import NONE, SEVERAL, probe
 
 
 class Trace(NamedTuple):
@@ -18,6 +19,11 @@ class Trace(NamedTuple):
     shape: Shape
     batch_axes: int
 
+    @property
+    def batch_shape(self) -> Shape:
+        """That of the leading axes, along which the step treats each place by itself."""
+        return self.shape[: self.batch_axes]
+
 
 class TracedTape(Tape):
     """A `Tape` that keeps each step's inputs as forms, which takes more memory."""
@@ -25,6 +31,7 @@ class TracedTape(Tape):
     def __init__(self) -> None:
         super().__init__()
         self._traces: dict[int, Trace] = {}  # by the step's first factor
+        self._black_boxes: set[int] = set()  # the same
 
     def _add_step(
         self,
@@ -36,27 +43,30 @@ class TracedTape(Tape):
         self._traces[self.count] = Trace(inputs=inputs, shape=shape, batch_axes=batch_axes)
         return super()._add_step(function, inputs, shape, batch_axes)
 
-    def links(self, outputs: Form) -> Indices:
+    def mark_black_box(self) -> None:
+        """Say that only running the last step can show which inputs each of its results needs."""
+        self._black_boxes.add(self._steps[-1].factors.start)
+
+    def links(self, outputs: Form, nodes: Array) -> Indices:
         """Each factor that is used for the outputs, and what it is used for, as (2, links).
 
-        Element i of the outputs has the number ``count + i``. Within one batch of a step, each
-        result is taken to depend on each input. The links then run through the first result.
+        Element i of the outputs has the number ``count + i``. Any black boxes are tried at the
+        nodes, of shape (nodes, unknowns).
         """
+        steps = self._steps_behind([outputs])
         links = [np.array([outputs.factor, self.count + outputs.element])]
-        for step in self._steps_behind([outputs]):
+        factors = replay(steps, self.count, self.unknowns, nodes) if self._black_boxes else None
+        for step in steps:
             if step.function is None:
                 continue
-            inputs, shape, batch_axes = self._traces[step.factors.start]
-            batch_shape = shape[:batch_axes]
-            factors = np.arange(step.factors.start, step.factors.stop)
-            results = factors.reshape(math.prod(batch_shape), -1)
-            first = results[:, 0]
-            others = results[:, 1:]
-            links.append(np.array([np.repeat(first, others.shape[1]), others.ravel()]))
-            for form in inputs:
-                core_shape = form.shape[batch_axes:]
-                used = form.where(form.factor != ONE).broadcast((*batch_shape, *core_shape))
-                links.append(np.array([used.factor, first[used.element // math.prod(core_shape)]]))
+            trace = self._traces[step.factors.start]
+            results = np.arange(step.factors.start, step.factors.stop)
+            if factors is None or step.factors.start not in self._black_boxes:
+                links += _links_within_batches(trace.inputs, results, trace.batch_shape)
+                continue
+            arguments = [read(factors) for read in step.inputs]
+            for form, needed in zip(trace.inputs, probe(step.function, arguments), strict=True):
+                links += _probed_links(form, results, needed)
         everything = np.hstack(links)
         return everything[:, everything[0] != ONE]
 
@@ -109,6 +119,29 @@ class TracedTape(Tape):
             split = [SplitForm.of(form, moves) for form in inputs]
             trimmed.append(MovingStep(results=results, function=step.function, inputs=split))
         return trimmed[::-1]
+
+
+def _links_within_batches(
+    inputs: list[Form], results: Indices, batch_shape: Shape
+) -> list[Indices]:
+    """Within a batch, each result depends on each input. The links run through the first result."""
+    by_batch = results.reshape(math.prod(batch_shape), -1)
+    first = by_batch[:, 0]
+    others = by_batch[:, 1:]
+    links = [np.array([np.repeat(first, others.shape[1]), others.ravel()])]
+    for form in inputs:
+        core_shape = form.shape[len(batch_shape) :]
+        used = form.where(form.factor != ONE).broadcast((*batch_shape, *core_shape))
+        links.append(np.array([used.factor, first[used.element // math.prod(core_shape)]]))
+    return links
+
+
+def _probed_links(form: Form, results: Indices, needed: Indices) -> list[Indices]:
+    """The links from one input of a black box. ``needed`` is what `probe` gives for it."""
+    if (needed == SEVERAL).any():
+        return _links_within_batches([form], results, batch_shape=())
+    used = form.take(needed[needed != NONE])
+    return [np.array([used.factor, results[needed != NONE][used.element]])]
 
 
 class SplitForm(NamedTuple):

@@ -8,6 +8,7 @@ from pytensor.graph.basic import Variable
 from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._readers.pymc import distributions
 from unbiased_loo._readers.pymc.affine.forms import Form, concatenate
+from unbiased_loo._readers.pymc.density import own_log_density
 from unbiased_loo._readers.pymc.graphs.evaluate import Evaluator
 from unbiased_loo._readers.pymc.graphs.nodes import is_real, kind, upstream
 from unbiased_loo._readers.pymc.local.rowwise import RowwiseEvaluator
@@ -138,10 +139,3 @@ class DensityTape:
             shape = (len(numbers), len(factors))
             columns.append(points[rv].reshape(shape) if rv in points else np.zeros(shape))
         return np.hstack(columns)
-
-
-def own_log_density(evaluate: Evaluator, variable: Variable, model: pm.Model) -> Form:
-    """The log density of a random variable at its own value, or the value of a potential."""
-    if variable in model.potentials:
-        return Form.of(evaluate(variable))
-    return Form.of(distributions.log_density(evaluate, variable, evaluate(variable)))
