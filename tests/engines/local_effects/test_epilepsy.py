@@ -15,8 +15,6 @@ from multilevel_models import RIGHT_TERMS, epilepsy, epilepsy_in_bambi
 from unbiased_loo import _arviz
 from unbiased_loo._engines.local_effects import pilot
 
-pytestmark = pytest.mark.filterwarnings("ignore:overflow encountered:RuntimeWarning:pymc")
-
 SAMPLING = {
     "tune": 400,
     "chains": 4,
@@ -30,6 +28,7 @@ VISITS = ("visits", "Bambi")
 
 
 @cache
+@np.errstate(all="ignore")  # The sampler overflows while it tunes.
 def fitted(name, form):
     if form == "Bambi":
         model = epilepsy_in_bambi(name)

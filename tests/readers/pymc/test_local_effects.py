@@ -18,6 +18,8 @@ from unbiased_loo._readers.pymc.fitted import FittedGraph
 from unbiased_loo._readers.pymc.local import levels
 from unbiased_loo._readers.pymc.posterior import PosteriorDraws
 
+pytestmark = pytest.mark.filterwarnings("ignore:Scan return signature")  # from PyMC 5's own code
+
 J = 6
 rng = np.random.default_rng(0)
 LEVEL = rng.permutation(np.repeat(np.arange(J), 4))
@@ -187,7 +189,6 @@ LOCAL = {
 }
 
 
-@pytest.mark.filterwarnings("ignore:Scan return signature")
 @pytest.mark.parametrize("predictor", LOCAL.values(), ids=list(LOCAL))
 def test_local_effects_are_found_however_they_are_written(predictor):
     (effects,) = read(counts_with(predictor))

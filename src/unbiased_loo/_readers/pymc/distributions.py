@@ -183,7 +183,8 @@ def log_density_graph(evaluate: Evaluator, rv: Variable, value: Form | Array) ->
     """PyMC's graph for the variable's log density at a value, ready for ``evaluate``."""
     if isinstance(rv.owner.op, OpFromGraph):
         # PyMC may derive the density from the graph, and must not take the parents for parts of it.
-        parents = [x for x in evaluate.values if x.name and x is not rv and is_random(x)]
+        named = {x for x in evaluate.values if x.name and x is not rv and is_random(x)}
+        parents = [x for x in upstream([rv], stop=named, shapes=True) if x in named]
         replacements = {x: stand_in(evaluate, x, evaluate.values[x]) for x in parents}
         if replacements:
             rv = graph_replace(rv, replacements, strict=False)
