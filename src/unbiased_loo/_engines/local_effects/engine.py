@@ -61,7 +61,7 @@ def score_effects(
     candidates = [Quadrature(effects, fold_of_row) for effects in factors]
     for candidate in candidates:
         _check_terms_exist(candidate, folds)
-    quadrature = pilot.most_helpful(_worth_trying(candidates))
+    quadrature = choose_quadrature(candidates)
     checked = pilot.choose_rule(quadrature)
     integrated, plain = _at_all_draws(quadrature, checked.rule, options.progress)
 
@@ -89,6 +89,11 @@ def _check_terms_exist(quadrature: Quadrature, folds: Folds) -> None:
             f"so no term exists: an effect in {listing(quadrature.effects.names)} is then left "
             "with only its flat prior. Give it a proper prior, and sample again."
         )
+
+
+def choose_quadrature(candidates: list[Quadrature]) -> Quadrature:
+    """The integrals over the factor that helps most."""
+    return pilot.most_helpful(_worth_trying(candidates))
 
 
 def _worth_trying(candidates: list[Quadrature]) -> list[Quadrature]:

@@ -23,7 +23,8 @@ MIDPOINT = 0.5
 
 
 def rough_terms(log_likelihood: Array, doubtful: Indices) -> Array:
-    """The terms by that rule, for each half of the draws: from (draws, folds) to (2, folds)."""
+    """The terms by that rule, for each half of the draws: (chain, draw, fold) to (2, folds)."""
+    log_likelihood = log_likelihood.reshape(-1, log_likelihood.shape[-1])
     removed_power = np.full(log_likelihood.shape[1], MIDPOINT)
     removed_power[doubtful] = 0.0
     by_half = []

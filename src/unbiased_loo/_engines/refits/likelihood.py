@@ -5,7 +5,7 @@ import math
 import numpy as np
 
 from unbiased_loo import _arviz
-from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.arrays import Array, Indices
 from unbiased_loo._core.folds import Folds
 from unbiased_loo._core.problem import FittedModel, Problem
 from unbiased_loo._readers.draws import in_order, log_likelihood
@@ -25,6 +25,11 @@ class FoldLikelihood:
         rows_per_observation = folds.rows // observations
         self._folds = Folds.of(folds.of_row[::rows_per_observation])
 
+    @property
+    def fold_of_row(self) -> Indices:
+        """The fold of each observation."""
+        return self._folds.of_row
+
     def powers(self, fold: int, power: float) -> Array:
         """The power of each observation, when this fold's have this one."""
         return np.where(self._folds.of_row == fold, power, 1.0)
@@ -42,12 +47,11 @@ class FoldLikelihood:
         return np.where(np.isnan(values), -np.inf, values)
 
     def of_all_folds(self, fitted: FittedModel) -> Array:
-        """Every fold's, as (draws, folds), thinned if they are many. The chains come in turn."""
+        """Every fold's, as (chain, draw, fold). The draws are thinned if the rows are many."""
         count = fitted.draws.sizes["chain"] * fitted.draws.sizes["draw"]
         to_fit = math.ceil(count * self._folds.rows / BLOCK_CELLS)
         step = max(1, min(to_fit, count // MIN_THINNED_DRAWS))
-        by_fold = self._folds.sum(_pointwise(fitted, slice(None, None, step)))
-        return by_fold.reshape(-1, self._folds.count)
+        return self._folds.sum(_pointwise(fitted, slice(None, None, step)))
 
     def added_by_user(self, problem: Problem) -> Array:
         """For each fold, the constant by which the fit's log-likelihood exceeds the model's.

@@ -8,13 +8,15 @@ import numpy as np
 
 from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import Progress
+from unbiased_loo._core.methods import QUADRATURE
 from unbiased_loo._core.problem import FittedModel, Problem
 from unbiased_loo._core.sampling import RefitRequest, SamplerSettings
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._engines.refits.accuracy import target_mcse
-from unbiased_loo._engines.refits.bridge import Bridge, Rung
+from unbiased_loo._engines.refits.bridge import Bridge, Rung, bridge
 from unbiased_loo._engines.refits.convergence import flaw
 from unbiased_loo._engines.refits.influence import rough_terms
+from unbiased_loo._engines.refits.integrated import Integrated, IntegratedLikelihood
 from unbiased_loo._engines.refits.ladder import RefitError, climb
 from unbiased_loo._engines.refits.likelihood import FoldLikelihood
 from unbiased_loo._readers.sampling import recorded_settings
@@ -62,6 +64,7 @@ class FoldRefitter:
         self._careful_settings = replace(_more_careful(self.settings), **request.given)
         self._fitted = problem.fitted
         self._fit_is_of_model = problem.mismatch is None
+        self._has_local_effects = scores.method is QUADRATURE
         self._doubtful = scores.diagnostics.doubtful
         self._progress = progress
         self._likelihood = FoldLikelihood(scores.folds, problem.units.size)
@@ -77,13 +80,18 @@ class FoldRefitter:
 
         without = run_at(0.0)
         whole = self._fit_as_run(fold) or run_at(1.0)
-        target = target_mcse(self.settings.chains * self.settings.draws)
-        bridge = climb(without.rung, whole.rung, lambda power: run_at(power).rung, target)
+        losses = self._rough_terms(whole.fitted) - self._rough_terms(without.fitted)
 
+        result = None
+        ends = self._integrated_ends(without.fitted, whole.fitted)
+        if ends is not None:
+            result = _integrated_bridge(*ends, fold)
+            losses = self._integrated_losses(*ends, fold, plain_losses=losses)
+        if result is None:
+            target = target_mcse(self.settings.chains * self.settings.draws)
+            result = climb(without.rung, whole.rung, lambda power: run_at(power).rung, target)
         uses_fit = whole.fitted is self._fitted
-        before = self._rough_terms_of_fit if uses_fit else self._rough_terms(whole.fitted)
-        losses = before - self._rough_terms(without.fitted)
-        return RefittedFold(fold=fold, bridge=bridge, uses_fit=uses_fit, losses=losses)
+        return RefittedFold(fold=fold, bridge=result, uses_fit=uses_fit, losses=losses)
 
     def _fit_as_run(self, fold: int) -> CheckedRun | None:
         """The fit's own draws, unless they may not be the model's, or are too few or incomplete."""
@@ -116,12 +124,46 @@ class FoldRefitter:
                 return CheckedRun(fitted, Rung(power, log_likelihood))
         raise RefitError(reason)
 
+    def _rough_terms(self, fitted: FittedModel) -> Array:
+        if fitted is self._fitted:
+            return self._rough_terms_of_fit
+        return rough_terms(self._likelihood.of_all_folds(fitted), self._doubtful)
+
     @cached_property
     def _rough_terms_of_fit(self) -> Array:
-        return self._rough_terms(self._fitted)
+        return rough_terms(self._likelihood.of_all_folds(self._fitted), self._doubtful)
 
-    def _rough_terms(self, fitted: FittedModel) -> Array:
-        return rough_terms(self._likelihood.of_all_folds(fitted), self._doubtful)
+    @cached_property
+    def _integrated(self) -> IntegratedLikelihood:
+        return IntegratedLikelihood(self._fitted, self._likelihood.fold_of_row)
+
+    def _integrated_ends(
+        self, without: FittedModel, whole: FittedModel
+    ) -> tuple[Integrated, Integrated] | None:
+        """The integrated log-likelihood at both ends of the bridge, if the engine has one."""
+        if not self._has_local_effects:
+            return None
+        lower = self._integrated.at(without)
+        upper = self._integrated.at(whole)
+        return None if lower is None or upper is None else (lower, upper)
+
+    def _integrated_losses(
+        self, without: Integrated, whole: Integrated, fold: int, plain_losses: Array
+    ) -> Array:
+        """The losses from the integrated log-likelihood, wherever it does not hold the fold."""
+        losses = rough_terms(whole.log_likelihood, self._doubtful)
+        losses -= rough_terms(without.log_likelihood, self._doubtful)
+        return np.where(self._integrated.share_a_level(fold), plain_losses, losses)
+
+
+def _integrated_bridge(without: Integrated, whole: Integrated, fold: int) -> Bridge | None:
+    """The bridge of a single link, if it can be trusted."""
+    if not (without.is_accurate[fold] and whole.is_accurate[fold]):
+        return None
+    lower = Rung(0.0, without.log_likelihood[..., fold])
+    upper = Rung(1.0, whole.log_likelihood[..., fold])
+    result = bridge([lower, upper])
+    return result if result.holds else None
 
 
 def _more_careful(settings: SamplerSettings) -> SamplerSettings:
