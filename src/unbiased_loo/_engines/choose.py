@@ -85,7 +85,7 @@ def _doubt(scores: FoldScores, problem: Problem, options: Options) -> str | None
     """Why some terms cannot be trusted, and what would mend them unless that has been tried."""
     if scores.doubt is None or options.refit is not None:
         return scores.doubt
-    return f"{scores.doubt} {advice(problem, scores.diagnostics)}".rstrip()
+    return f"{scores.doubt} {advice(problem, scores)}".rstrip()
 
 
 def _with_notes(scores: FoldScores, problem: Problem, doubt: str | None) -> FoldScores:

@@ -27,7 +27,9 @@ def coefficient_nodes(count):
     z = np.array(list(itertools.product(x, repeat=3)))
     log_weights = np.log(list(itertools.product(weights, repeat=3))).sum(axis=1)
     nodes = CENTRE + z @ SPREAD.T
-    return nodes, log_weights + (z**2).sum(axis=1) / 2 + stats.norm.logpdf(nodes, 0, 2.5).sum(axis=1)
+    return nodes, log_weights + (z**2).sum(axis=1) / 2 + stats.norm.logpdf(nodes, 0, 2.5).sum(
+        axis=1
+    )
 
 
 def terms(counts, design, fineness):

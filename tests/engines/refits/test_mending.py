@@ -270,7 +270,7 @@ def test_the_warning_says_how_long_refits_would_take(mended):
     assert "would take" not in " ".join(unmended(fit).notes)
     fit.posterior.attrs["sampling_time"] = 100.0
     folds = int(mended.refitted.sum())
-    assert f"Refitting {folds} fold(s) would take about {5 * folds} minutes." in " ".join(
+    assert f"refitting {folds} fold(s) would take about {5 * folds} minutes." in " ".join(
         unmended(fit).notes
     )
 

@@ -12,6 +12,10 @@ from unbiased_loo._core.methods import Diagnostics
 WANTED_DRAWS = 400
 WANTED_SHARE = 0.1
 
+# If so many folds are doubtful, and so large a share, the cause is one that they all have in common.
+WIDESPREAD_FOLDS = 10
+WIDESPREAD_SHARE = 1 / 3
+
 
 def target_mcse(draws: int) -> float:
     """The error to aim for in one term, with runs of so many draws."""
@@ -19,13 +23,18 @@ def target_mcse(draws: int) -> float:
 
 
 def folds_to_refit(diagnostics: Diagnostics) -> Indices:
-    """The doubtful folds, and after them, if there are any, the others that miss the target.
+    """The doubtful folds, and after them those that have probably passed by luck.
 
-    Where some weights have failed, the next worst have often passed by luck. In the epilepsy data,
-    a quarter of the fits had a term that was trusted and yet off by more than 0.15.
+    In the epilepsy data, a quarter of the plain model's fits had a trusted term that was off by
+    more than 0.15, and always one that missed the target. With effects for patient and visit, most
+    patients were doubtful, and the others' terms were too high by several times their mcse.
     """
     doubtful = diagnostics.doubtful
     if not len(doubtful) or diagnostics.term_mcse is None:
         return doubtful
-    imprecise = np.flatnonzero(diagnostics.term_mcse > target_mcse(diagnostics.draws))
-    return np.append(doubtful, np.setdiff1d(imprecise, doubtful))
+    count = len(diagnostics.term_mcse)
+    if len(doubtful) >= max(WIDESPREAD_FOLDS, WIDESPREAD_SHARE * count):
+        suspect = np.arange(count)
+    else:
+        suspect = np.flatnonzero(diagnostics.term_mcse > target_mcse(diagnostics.draws))
+    return np.append(doubtful, np.setdiff1d(suspect, doubtful))
