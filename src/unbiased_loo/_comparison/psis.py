@@ -117,7 +117,7 @@ def judge(problem: Problem, ours: FoldScores, draws: Array, labelled: xr.DataArr
 def _own_error(ours: FoldScores) -> Array | float:
     """How far each of our terms may be off."""
     diagnostics = ours.diagnostics
-    if not diagnostics.draws or diagnostics.term_mcse is None:
+    if diagnostics.term_mcse is None:
         return diagnostics.error
     return diagnostics.error + OWN_MCSES * diagnostics.term_mcse
 

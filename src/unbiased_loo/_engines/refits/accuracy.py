@@ -12,7 +12,7 @@ from unbiased_loo._core.methods import Diagnostics
 WANTED_DRAWS = 400
 WANTED_SHARE = 0.1
 
-# If so many folds are doubtful, and so large a share, the cause is one that they all have in common.
+# If so many folds are doubtful, and so large a share, the cause is common to them all.
 WIDESPREAD_FOLDS = 10
 WIDESPREAD_SHARE = 1 / 3
 
