@@ -31,7 +31,7 @@ sys.path.insert(0, str(Path(__file__).parents[1]))
 import unbiased_loo as ul
 from fits import container
 from oracles import DATA
-from unbiased_loo._core.sampling import SamplerSettings
+from unbiased_loo._core.sampling import SamplerSettings, Tempering
 from unbiased_loo._readers.pymc.fitted import FittedGraph
 from unbiased_loo._readers.pymc.sampling.choose import GraphSampler
 
@@ -65,7 +65,7 @@ def report(name, terms, truth, seconds, runs):
     errors = np.asarray(terms) - truth
     print(
         f"{name}: the sum is off by {errors.sum():+.2f}, and a term by at most "
-        f"{np.abs(errors).max():.2f}; {runs} runs in {seconds:.0f} s, {seconds / max(runs, 1):.2f} s each"
+        f"{np.abs(errors).max():.2f}; {runs} runs in {seconds:.0f} s, {seconds / runs:.2f} s each"
     )
 
 
@@ -157,12 +157,13 @@ def outliers():
         model = outlier_model(size, sigma, nearly=True)
         # One compiled sampler makes all the fits and all the refits.
         sampler = GraphSampler(model, model["y"], 30, SamplerSettings())
+        whole = Tempering(in_fold=np.zeros(30, bool), power=1.0)
         errors = []
         mcses = []
         doubted = 0
         for seed in range(SEEDS):
             settings = SamplerSettings(draws=500, tune=300, cores=1)
-            draws = sampler.run(np.ones(30), settings, np.random.default_rng(seed)).posterior
+            draws = sampler.run(whole, settings, np.random.default_rng(seed)).posterior
             refit = {"random_seed": seed, "tune": settings.tune, "cores": 1}
             with mock.patch.object(FittedGraph, "sampler", return_value=sampler):
                 result = ul.loo(container(posterior=draws), model, refit=refit)

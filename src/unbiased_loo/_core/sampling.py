@@ -8,7 +8,7 @@ from typing import Any, NamedTuple, Protocol
 import numpy as np
 import xarray as xr
 
-from unbiased_loo._core.arrays import Array
+from unbiased_loo._core.arrays import Array, Mask
 from unbiased_loo._core.feedback import listing
 
 SAMPLERS = ("pymc", "nutpie")
@@ -41,18 +41,35 @@ class SamplerSettings:
     initvals: Mapping[Any, Any] | None = None
 
 
+class Tempering(NamedTuple):
+    """A fold, as a mask over the flattened observations, and the power of its likelihood."""
+
+    in_fold: Mask
+    power: float
+
+
 class Run(NamedTuple):
-    """What one run gives: the free variables' draws, and how many of them diverged."""
+    """What one run of a sampler gives.
+
+    Attributes
+    ----------
+    posterior : Dataset
+        The draws of the free variables.
+    log_likelihood : (chain, draw) array
+        The fold's, without its power. It is -inf where the model gives the fold no density.
+    divergences : int
+    """
 
     posterior: xr.Dataset
+    log_likelihood: Array
     divergences: int
 
 
 class Sampler(Protocol):
-    """It samples from p(θ) ∏ p(y_i | θ)^β_i, for any powers β of the observations."""
+    """It samples from p(θ | y without F) p(y_F | θ)^β, for any fold F and any power β."""
 
-    def run(self, powers: Array, settings: SamplerSettings, rng: np.random.Generator) -> Run:
-        """One run. The powers are in the observations' flattened order."""
+    def run(self, tempering: Tempering, settings: SamplerSettings, rng: np.random.Generator) -> Run:
+        """One run."""
 
 
 @dataclass

@@ -54,8 +54,7 @@ class PsisCheck:
         diagnostics = self.exact._scores.diagnostics
         caveats = []
         if self._ours_is_psis:
-            assert diagnostics.pareto_k is not None
-            refitted = np.isnan(diagnostics.pareto_k).sum()
+            refitted = len(diagnostics.refitted)
             but = f", except at the {refitted} fold(s) that were refitted" if refitted else ""
             caveats.append(f"This is no independent check: our own terms are PSIS too{but}.")
         elif diagnostics.draws:

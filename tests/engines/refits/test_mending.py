@@ -2,6 +2,7 @@
 
 import pickle
 import re
+import warnings
 
 import numpy as np
 import pymc as pm
@@ -43,11 +44,16 @@ def exact(y=Y, **options):
     return ul.loo(y, ul.LinearModel(X, sigma=1, prior_sd=PRIOR_SD), **options)
 
 
-def exact_run(powers, settings, rng):
-    weighted = X.T * powers
+def exact_run(tempering, settings, rng):
+    weighted = X.T * np.where(tempering.in_fold, tempering.power, 1)
     cov = np.linalg.inv(weighted @ X + np.eye(2) / PRIOR_SD**2)
     beta = rng.multivariate_normal(cov @ weighted @ Y, cov, (settings.chains, settings.draws))
-    return Run(xr.Dataset({"beta": (("chain", "draw", "term"), beta)}), divergences=0)
+    rows = tempering.in_fold
+    return Run(
+        posterior=xr.Dataset({"beta": (("chain", "draw", "term"), beta)}),
+        log_likelihood=stats.norm.logpdf(Y[rows], beta @ X[rows].T).sum(axis=-1),
+        divergences=0,
+    )
 
 
 class StandIn:
@@ -57,10 +63,10 @@ class StandIn:
         self.settings = []
         self.mishaps = {}
 
-    def __call__(self, powers, settings, rng):
+    def __call__(self, tempering, settings, rng):
         self.settings.append(settings)
-        run = exact_run(powers, settings, rng)
-        mishap = self.mishaps.get(powers.argmin())
+        run = exact_run(tempering, settings, rng)
+        mishap = self.mishaps.get(tempering.in_fold.argmax())
         if isinstance(mishap, BaseException):
             raise mishap
         return run if mishap is None else mishap(run, settings)
@@ -254,6 +260,24 @@ def test_a_comparison_refits_the_pairs_and_takes_the_rest_as_they_are(mended):
     assert ul.difference(pair, exact(), refit=True).elpd_diff == pytest.approx(
         mended.elpd - exact().elpd
     )
+
+
+def test_check_psis_holds_psis_against_the_refits(mended):
+    check = ul.check_psis(fit_of(), regression(), refit=True)
+    assert check.verdict == "psis_unreliable"
+    assert check.exact.elpd == mended.elpd
+    assert_allclose(check.pointwise["error"], unmended().elpd_i - exact().elpd_i, atol=0.15)
+    assert check.pointwise["flagged"][3]
+
+
+def test_the_top_of_the_bridge_is_sampled_too_if_the_fit_has_not_converged():
+    beta = fit_of().posterior["beta"].values
+    drifting = np.take_along_axis(beta, beta[..., :1].argsort(axis=1), axis=1)
+    fit = fit_of(posterior={"beta": (("chain", "draw", "term"), drifting)})
+    with warnings.catch_warnings(action="ignore", category=ul.UnbiasedLooWarning):
+        result = ul.loo(fit, regression(), groups=np.arange(ROWS) % 2, refit=True)
+    assert result.refitted.all()
+    assert abs(result.elpd - exact(groups=np.arange(ROWS) % 2).elpd) < 3 * result.mcse < 0.5
 
 
 def test_progress_is_shown_by_fold_with_the_time_left(capsys, monkeypatch):

@@ -3,6 +3,7 @@
 import copy
 import importlib.util
 import logging
+import warnings
 from dataclasses import replace
 
 import bambi
@@ -14,7 +15,10 @@ from scipy import special, stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
+from unbiased_loo._core.sampling import SamplerSettings, Tempering
 from unbiased_loo._engines.gaussian import engine as gaussian
+from unbiased_loo._engines.refits import engine
+from unbiased_loo._readers.pymc.sampling.choose import GraphSampler
 
 SAMPLING = {
     "draws": 300,
@@ -76,8 +80,23 @@ def test_an_outlier_is_mended_quietly_and_the_model_and_the_fit_are_unchanged(
     assert list(fit) == list(fit_before)
     assert all(fit[group].identical(fit_before[group]) for group in fit)
 
-    on_two_cores = ul.loo(fit, model, refit={"nuts_sampler": sampler, "cores": 2})
-    assert on_two_cores.elpd == result.elpd
+
+@pytest.mark.parametrize("name", SAMPLERS)
+def test_a_run_depends_on_its_seed_and_on_neither_earlier_runs_nor_the_cores(name, poisson):
+    _, model = poisson
+    settings = SamplerSettings(draws=20, tune=30, chains=2, nuts_sampler=name)
+    sampler = GraphSampler(model, model["y"], len(COUNTS), settings)
+
+    def run(power, seed, cores):
+        tempering = Tempering(in_fold=COUNTS == 30, power=power)
+        rng = np.random.default_rng(seed)
+        return sampler.run(tempering, replace(settings, cores=cores), rng).log_likelihood
+
+    first = run(0.5, seed=0, cores=1)
+    assert not np.array_equal(run(0.5, seed=1, cores=1), first)
+    run(0.0, seed=0, cores=1)
+    assert np.array_equal(run(0.5, seed=0, cores=1), first)
+    assert np.array_equal(run(0.5, seed=0, cores=2), first)
 
 
 def test_an_interrupt_within_a_run_is_not_swallowed(poisson, monkeypatch):
@@ -103,6 +122,22 @@ def test_a_refit_that_does_not_converge_is_caught():
     assert result.warning
     assert not result.refitted[5]
     assert "The refit of row(s) 5 failed: the chains did not converge" in " ".join(result.notes)
+
+
+def test_a_mislabelled_row_whose_probability_underflows_without_it():
+    x = np.append(np.linspace(-2, 2, 30), 25)
+    y = np.append(x[:-1] > 0, False)
+    with pm.Model() as model:
+        pm.Bernoulli("y", logit_p=pm.Normal("slope", 2, 0.3) * x, observed=y)
+        fit = pm.sample(**SAMPLING)
+    result = ul.loo(fit, model, refit={"cores": 1})
+
+    slope = np.linspace(-1, 5, 2000)[:, None]
+    pointwise = special.log_expit(np.where(y, 1, -1) * slope * x)
+    joint = stats.norm.logpdf(slope, 2, 0.3) + pointwise.sum(axis=1, keepdims=True)
+    expected = special.logsumexp(joint) - special.logsumexp(joint - pointwise, axis=0)
+    assert result.refitted[-1]
+    assert_allclose(result.elpd_i, expected, atol=TOLERANCE)
 
 
 def test_missing_counts_and_a_second_variable():
@@ -135,6 +170,28 @@ def test_vectors_in_groups():
     expected = [log_evidence(counts) - log_evidence(counts[groups != g]) for g in range(6)]
     assert result.refitted.values[4]
     assert_allclose(result.elpd_i, expected, atol=TOLERANCE)
+
+
+@pytest.mark.slow
+def test_a_group_with_effects_of_its_own_takes_one_run(monkeypatch):
+    counts = np.array([[2, 4, 3], [5, 3, 7], [20, 35, 25], [1, 2, 2], [9, 14, 8]])
+    with pm.Model() as model:
+        by_group = pm.Normal("by_group", 2, 1.2, shape=(5, 1))
+        by_row = pm.Normal("by_row", 0, 0.6, shape=(5, 3))
+        pm.Poisson("y", pm.math.exp(by_group + by_row), observed=counts)
+        fit = pm.sample(**SAMPLING | {"draws": 600})
+    monkeypatch.setattr(engine, "folds_to_refit", lambda _: np.array([2]))
+    with warnings.catch_warnings(action="ignore", category=ul.UnbiasedLooWarning):
+        result = ul.loo(fit, model, groups=np.indices((5, 3))[0], refit={"cores": 1})
+
+    # No parameter is shared, so the term is the group's evidence: one integral inside another.
+    grid, step = np.linspace(-4, 9, 600, retstep=True)
+    poisson = stats.poisson.pmf(counts[2, :, None], np.exp(grid))
+    rows = step * poisson @ stats.norm.pdf(grid[:, None], grid, 0.6)
+    expected = np.log(step * rows.prod(axis=0) @ stats.norm.pdf(grid, 2, 1.2))
+    assert result.integration == "quadrature"
+    assert "Refitted group(s) 2, with 1 run(s)" in " ".join(result.notes)
+    assert abs(result.elpd_i[2] - expected) < TOLERANCE
 
 
 @pytest.mark.slow

@@ -54,7 +54,8 @@ class RefitInfluence:
     @classmethod
     def of(cls, others: DrawInfluence, refitted: Indices, losses: Array) -> "RefitInfluence":
         """From what each term loses in each refit, as (2, refitted, folds)."""
-        rows = losses.copy()
+        # A log-likelihood that has underflowed at some draw says nothing of the dependence.
+        rows = np.where(np.isfinite(losses), losses, 0.0)
         rows[:, np.arange(len(refitted)), refitted] = 0.0
         # A pair of refitted folds has an estimate from either refit.
         pairs = rows[:, :, refitted]

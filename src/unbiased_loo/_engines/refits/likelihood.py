@@ -30,12 +30,8 @@ class FoldLikelihood:
         """The fold of each observation."""
         return self._folds.of_row
 
-    def powers(self, fold: int, power: float) -> Array:
-        """The power of each observation, when this fold's have this one."""
-        return np.where(self._folds.of_row == fold, power, 1.0)
-
     def of_fold(self, fitted: FittedModel, fold: int) -> Array:
-        """One fold's, as (chain, draw). It is -inf where the model gives the fold no density."""
+        """One fold's, as (chain, draw)."""
         sizes = fitted.draws.sizes
         length = max(1, BLOCK_CELLS // (sizes["chain"] * self._folds.rows))
         members = self._folds.of_row == fold
@@ -43,8 +39,7 @@ class FoldLikelihood:
             _pointwise(fitted, slice(start, start + length))[..., members].sum(axis=-1)
             for start in range(0, sizes["draw"], length)
         ]
-        values = np.concatenate(blocks, axis=1)
-        return np.where(np.isnan(values), -np.inf, values)
+        return np.concatenate(blocks, axis=1)
 
     def of_all_folds(self, fitted: FittedModel) -> Array:
         """Every fold's, as (chain, draw, fold). The draws are thinned if the rows are many."""

@@ -10,7 +10,7 @@ from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import Progress
 from unbiased_loo._core.methods import QUADRATURE
 from unbiased_loo._core.problem import FittedModel, Problem
-from unbiased_loo._core.sampling import RefitRequest, SamplerSettings
+from unbiased_loo._core.sampling import RefitRequest, SamplerSettings, Tempering
 from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._engines.refits.accuracy import target_mcse
 from unbiased_loo._engines.refits.bridge import Bridge, Rung, bridge
@@ -98,12 +98,13 @@ class FoldRefitter:
         if not (self._fit_is_of_model and self._fitted.is_complete):
             return None
         log_likelihood = self._likelihood.of_fold(self._fitted, fold)
-        if flaw(log_likelihood, parameters={}, divergences=0) is not None:
+        is_finite = np.isfinite(log_likelihood).all()
+        if not is_finite or flaw(log_likelihood, parameters={}, divergences=0) is not None:
             return None
         return CheckedRun(self._fitted, Rung(1.0, log_likelihood))
 
     def _checked_run(self, fold: int, power: float, seed: np.random.SeedSequence) -> CheckedRun:
-        powers = self._likelihood.powers(fold, power)
+        tempering = Tempering(in_fold=self._likelihood.fold_of_row == fold, power=power)
         attempts = [self.settings]
         if self._careful_settings != self.settings:
             attempts.append(self._careful_settings)
@@ -113,15 +114,14 @@ class FoldRefitter:
             # Both attempts start from the same points. New ones might hide a second mode.
             rng = np.random.default_rng(seed.generate_state(4))
             try:
-                run = self._sampler.run(powers, settings, rng)
-                fitted = self._fitted.with_draws(run.posterior)
-                log_likelihood = self._likelihood.of_fold(fitted, fold)
+                run = self._sampler.run(tempering, settings, rng)
             except Exception as error:  # whatever the user's model or its sampler may raise
                 raise RefitError(f"the sampler failed with {_first_line(error)}") from error
             parameters = {str(name): draws.values for name, draws in run.posterior.items()}
-            reason = flaw(log_likelihood, parameters, run.divergences)
+            reason = flaw(run.log_likelihood, parameters, run.divergences)
             if reason is None:
-                return CheckedRun(fitted, Rung(power, log_likelihood))
+                fitted = self._fitted.with_draws(run.posterior)
+                return CheckedRun(fitted, Rung(power, run.log_likelihood))
         raise RefitError(reason)
 
     def _rough_terms(self, fitted: FittedModel) -> Array:

@@ -1,1 +1,1 @@
-"""Sample a copy of a PyMC model, in which each observation's likelihood has a power."""
+"""Sample a copy of a PyMC model, in which one fold's likelihood has a power."""

@@ -1,4 +1,4 @@
-"""Sample a model with any powers, by the best sampler that can take it."""
+"""Sample a model with any fold and power, by the best sampler that can take it."""
 
 import importlib.util
 import logging
@@ -12,11 +12,10 @@ import pymc as pm
 import xarray as xr
 from pytensor.graph.basic import Variable
 
-from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.feedback import listing
-from unbiased_loo._core.sampling import Run, SamplerSettings
+from unbiased_loo._core.sampling import Run, SamplerSettings, Tempering
 from unbiased_loo._readers.draws import SAMPLE_DIMS
-from unbiased_loo._readers.pymc.sampling.tempered import tempered
+from unbiased_loo._readers.pymc.sampling.tempered import FOLD_LOG_LIKELIHOOD, tempered
 from unbiased_loo._readers.pymc.sampling.with_nutpie import NutpieSampler
 from unbiased_loo._readers.pymc.sampling.with_pymc import PymcSampler
 
@@ -64,15 +63,17 @@ class GraphSampler:
                     raise
         return PymcSampler(copy)
 
-    def run(self, powers: Array, settings: SamplerSettings, rng: np.random.Generator) -> Run:
-        """Sample with these powers, one for each observation."""
+    def run(self, tempering: Tempering, settings: SamplerSettings, rng: np.random.Generator) -> Run:
+        """One run."""
         with _quietly():
-            chains = self._sampler.sample(powers, settings, rng)
+            chains = self._sampler.sample(tempering, settings, rng)
+        log_likelihood = chains.draws.pop(FOLD_LOG_LIKELIHOOD).astype(float)
+        log_likelihood[np.isnan(log_likelihood)] = -np.inf  # A formula has overflowed.
         group = xr.Dataset()
         for name, draws in chains.draws.items():
             own_dims = [f"{name}_axis_{axis}" for axis in range(draws.ndim - len(SAMPLE_DIMS))]
             group[name] = (*SAMPLE_DIMS, *own_dims), draws
-        return Run(posterior=group, divergences=chains.divergences)
+        return Run(posterior=group, log_likelihood=log_likelihood, divergences=chains.divergences)
 
 
 @contextmanager

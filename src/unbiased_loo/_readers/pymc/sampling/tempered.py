@@ -1,4 +1,4 @@
-"""A copy of a model whose density is p(θ) ∏ p(y_i | θ)^β_i, with the powers β as data."""
+"""A copy of a model in which a fold's likelihood has a power. Both are data, to compile once."""
 
 from collections.abc import Mapping
 from typing import Any, NamedTuple
@@ -10,19 +10,28 @@ import pytensor.tensor as pt
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 
-POWERS = "unbiased_loo_powers"
-TEMPERED_LIKELIHOOD = "unbiased_loo_likelihood"
+# The names of what the copy adds to the model.
+IN_FOLD = "unbiased_loo_in_fold"
+POWER = "unbiased_loo_power"
+LIKELIHOOD = "unbiased_loo_likelihood"
+FOLD_LOG_LIKELIHOOD = "unbiased_loo_fold_log_likelihood"
 
 
 class TemperedModel(NamedTuple):
-    """The copy, and the powers in it: one for each observation, in their flattened order."""
+    """The copy, and the data in it that hold a `Tempering`."""
 
     model: pm.Model
-    powers: SharedVariable
+    in_fold: SharedVariable
+    power: SharedVariable
+
+    @property
+    def recorded(self) -> list[Variable]:
+        """What a sampler must keep: the free variables, and the fold's log-likelihood."""
+        return [*self.model.free_RVs, self.model[FOLD_LOG_LIKELIHOOD]]
 
 
 class Chains(NamedTuple):
-    """What a sampler gives: each free variable's (chain, draw, ...) draws, by its name."""
+    """What a sampler gives: each recorded variable's (chain, draw, ...) draws, by its name."""
 
     draws: dict[str, np.ndarray]
     divergences: int
@@ -36,12 +45,15 @@ def tempered(
     for key, value in (initvals or {}).items():
         copy.rvs_to_initial_values[model[str(key)]] = value
 
-    powers = pytensor.shared(np.ones(observations), name=POWERS, shape=(observations,))
-    (pointwise,) = model.logp(vars=[scored], sum=False)
+    in_fold = pytensor.shared(np.zeros(observations, bool), name=IN_FOLD, shape=(observations,))
+    power = pytensor.shared(np.array(1.0), name=POWER)
+    pointwise = model.logp(vars=[scored], sum=False)[0].ravel()
+    powers = pt.switch(in_fold, power, 1.0)
     # An observation with a power of 0 is gone, even where it has no density: 0 × -inf is NaN.
-    weighted = pt.switch(powers > 0, powers * pointwise.ravel(), 0.0)
-    pm.Potential(TEMPERED_LIKELIHOOD, weighted.sum(), model=copy)
-    return TemperedModel(model=copy, powers=powers)
+    pm.Potential(LIKELIHOOD, pt.switch(powers > 0, powers * pointwise, 0.0).sum(), model=copy)
+    # A refit takes this far into the tails, where only the compiled graph keeps its digits.
+    pm.Deterministic(FOLD_LOG_LIKELIHOOD, pt.switch(in_fold, pointwise, 0.0).sum(), model=copy)
+    return TemperedModel(model=copy, in_fold=in_fold, power=power)
 
 
 def _without(model: pm.Model, scored: Variable) -> pm.Model:

@@ -4,24 +4,25 @@ import importlib
 
 import numpy as np
 
-from unbiased_loo._core.arrays import Array
-from unbiased_loo._core.sampling import SamplerSettings
-from unbiased_loo._readers.pymc.sampling.tempered import POWERS, Chains, TemperedModel
+from unbiased_loo._core.sampling import SamplerSettings, Tempering
+from unbiased_loo._readers.pymc.sampling.tempered import IN_FOLD, POWER, Chains, TemperedModel
 
 
 class NutpieSampler:
-    """The model, compiled once for any powers."""
+    """The model, compiled once for any fold and power."""
 
     def __init__(self, tempered: TemperedModel) -> None:
         self._nutpie = importlib.import_module("nutpie")  # It is optional.
         self._compiled = self._nutpie.compile_pymc_model(tempered.model)
-        self._names = [rv.name for rv in tempered.model.free_RVs]
+        self._names = [variable.name for variable in tempered.recorded]
 
-    def sample(self, powers: Array, settings: SamplerSettings, rng: np.random.Generator) -> Chains:
+    def sample(
+        self, tempering: Tempering, settings: SamplerSettings, rng: np.random.Generator
+    ) -> Chains:
         """One run."""
         # Were it to block, nutpie would swallow an interrupt, and return a short run.
         running = self._nutpie.sample(
-            self._compiled.with_data(**{POWERS: powers}),
+            self._compiled.with_data(**{IN_FOLD: tempering.in_fold, POWER: tempering.power}),
             draws=settings.draws,
             tune=max(settings.tune, 1),  # with none, nutpie crashes
             chains=settings.chains,

@@ -13,8 +13,7 @@ import pymc as pm
 from pymc.sampling.mcmc import assign_step_methods, instantiate_steppers
 from pymc.sampling.parallel import ParallelSampler
 
-from unbiased_loo._core.arrays import Array
-from unbiased_loo._core.sampling import SamplerSettings
+from unbiased_loo._core.sampling import SamplerSettings, Tempering
 from unbiased_loo._readers.pymc.sampling.tempered import Chains, TemperedModel
 
 MAX_CORES = 4  # as in pm.sample, which also takes half of the processors for hyperthreads
@@ -35,7 +34,7 @@ class Transition(NamedTuple):
 
 
 class PymcSampler:
-    """The model, compiled once for any powers."""
+    """The model, compiled once for any fold and power."""
 
     def __init__(self, tempered: TemperedModel) -> None:
         model = tempered.model
@@ -45,26 +44,29 @@ class PymcSampler:
 
         self._initial_point = model.initial_point(random_seed=0)
         self._log_density = model.compile_logp()
-        self._free_values = model.compile_fn(
-            model.replace_rvs_by_values(model.free_RVs),
+        self._recorded_values = model.compile_fn(
+            model.replace_rvs_by_values(tempered.recorded),
             inputs=model.value_vars,
             on_unused_input="ignore",
         )
 
-    def sample(self, powers: Array, settings: SamplerSettings, rng: np.random.Generator) -> Chains:
+    def sample(
+        self, tempering: Tempering, settings: SamplerSettings, rng: np.random.Generator
+    ) -> Chains:
         """One run."""
-        self._tempered.powers.set_value(powers)
+        self._tempered.in_fold.set_value(tempering.in_fold)
+        self._tempered.power.set_value(np.array(tempering.power))
         starts = [self._start(rng) for _ in range(settings.chains)]
         kept: list[list[Any]] = [[] for _ in starts]
         divergences = 0
         for transition in self._transitions(starts, rng.spawn(settings.chains), settings):
             if not transition.tuning:
-                kept[transition.chain].append(self._free_values(transition.point))
+                kept[transition.chain].append(self._recorded_values(transition.point))
                 divergences += any(stats.get("diverging") for stats in transition.stats)
 
         draws = {}
-        for place, rv in enumerate(self._tempered.model.free_RVs):
-            draws[rv.name] = np.array([[values[place] for values in chain] for chain in kept])
+        for place, variable in enumerate(self._tempered.recorded):
+            draws[variable.name] = np.array([[values[place] for values in chain] for chain in kept])
         return Chains(draws=draws, divergences=divergences)
 
     def _start(self, rng: np.random.Generator) -> Point:
