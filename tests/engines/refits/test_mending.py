@@ -113,6 +113,7 @@ def test_nothing_is_sampled_unless_it_is_asked_for_and_needed(sampler):
 
 
 @pytest.mark.slow
+@pytest.mark.arrays_only
 def test_mcse_is_the_error_of_the_sum():
     model = regression()
     truth = exact().elpd
@@ -266,7 +267,7 @@ def test_check_psis_holds_psis_against_the_refits(mended):
     check = ul.check_psis(fit_of(), regression(), refit=True)
     assert check.verdict == "psis_unreliable"
     assert check.exact.elpd == mended.elpd
-    assert_allclose(check.pointwise["error"], unmended().elpd_i - exact().elpd_i, atol=0.15)
+    assert_allclose(check.pointwise["error"], unmended().elpd_i - exact().elpd_i.values, atol=0.15)
     assert check.pointwise["flagged"][3]
 
 

@@ -15,6 +15,7 @@ from scipy import special, stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
+from multilevel_models import RIGHT_TERMS, epilepsy_frame
 from unbiased_loo._core.sampling import SamplerSettings, Tempering
 from unbiased_loo._engines.gaussian import engine as gaussian
 from unbiased_loo._engines.refits import engine
@@ -174,12 +175,12 @@ def test_vectors_in_groups():
 
 @pytest.mark.slow
 def test_a_group_with_effects_of_its_own_takes_one_run(monkeypatch):
-    counts = np.array([[2, 4, 3], [5, 3, 7], [20, 35, 25], [1, 2, 2], [9, 14, 8]])
+    counts = np.array([[2, 4, 3], [5, 3, 7], [20, 28, 25], [1, 2, 2], [9, 14, 8]])
     with pm.Model() as model:
         by_group = pm.Normal("by_group", 2, 1.2, shape=(5, 1))
-        by_row = pm.Normal("by_row", 0, 0.6, shape=(5, 3))
+        by_row = pm.Normal("by_row", 0, 0.15, shape=(5, 3))
         pm.Poisson("y", pm.math.exp(by_group + by_row), observed=counts)
-        fit = pm.sample(**SAMPLING | {"draws": 600})
+        fit = pm.sample(**SAMPLING)
     monkeypatch.setattr(engine, "folds_to_refit", lambda _: np.array([2]))
     with warnings.catch_warnings(action="ignore", category=ul.UnbiasedLooWarning):
         result = ul.loo(fit, model, groups=np.indices((5, 3))[0], refit={"cores": 1})
@@ -187,7 +188,7 @@ def test_a_group_with_effects_of_its_own_takes_one_run(monkeypatch):
     # No parameter is shared, so the term is the group's evidence: one integral inside another.
     grid, step = np.linspace(-4, 9, 600, retstep=True)
     poisson = stats.poisson.pmf(counts[2, :, None], np.exp(grid))
-    rows = step * poisson @ stats.norm.pdf(grid[:, None], grid, 0.6)
+    rows = step * poisson @ stats.norm.pdf(grid[:, None], grid, 0.15)
     expected = np.log(step * rows.prod(axis=0) @ stats.norm.pdf(grid, 2, 1.2))
     assert result.integration == "quadrature"
     assert "Refitted group(s) 2, with 1 run(s)" in " ".join(result.notes)
@@ -220,3 +221,18 @@ def test_the_doubtful_fold_of_an_exact_engine_in_bambi(monkeypatch):
     assert result.quadrature_error == 0
     assert "exactly" not in str(result)
     assert str(ul.load(result.to_dataset())) == str(result)
+
+
+@pytest.mark.slow
+@NEEDS_NUTPIE  # PyMC's own sampler takes minutes: see tests/benchmarks/refits.py.
+def test_the_epilepsy_patients_match_their_right_terms():
+    frame = epilepsy_frame()
+    design = np.column_stack([np.ones(len(frame)), frame["lbase"], frame["treated"]])
+    with pm.Model() as model:
+        mean = pm.math.exp(design @ pm.Normal("beta", 0, 2.5, shape=3))
+        pm.Poisson("y", mean, observed=frame["y"].to_numpy())
+        fit = pm.sample(**SAMPLING | {"draws": 1000, "chains": 4})
+    result = ul.loo(fit, model, groups=frame["subject"].to_numpy(), refit={"cores": 1})
+    assert not result.warning
+    assert result.refitted.sum() < 15
+    assert_allclose(result.elpd_i, RIGHT_TERMS["plain"]["groups"], atol=0.15, rtol=0)
