@@ -232,7 +232,8 @@ def test_the_epilepsy_patients_match_their_right_terms():
         mean = pm.math.exp(design @ pm.Normal("beta", 0, 2.5, shape=3))
         pm.Poisson("y", mean, observed=frame["y"].to_numpy())
         fit = pm.sample(**SAMPLING | {"draws": 1000, "chains": 4})
-    result = ul.loo(fit, model, groups=frame["subject"].to_numpy(), refit={"cores": 1})
+    refit = {"cores": 1, "nuts_sampler": "nutpie"}
+    result = ul.loo(fit, model, groups=frame["subject"].to_numpy(), refit=refit)
     assert not result.warning
     assert result.refitted.sum() < 15
     assert_allclose(result.elpd_i, RIGHT_TERMS["plain"]["groups"], atol=0.15, rtol=0)

@@ -7,8 +7,10 @@ import numpy as np
 import pymc as pm
 import pytensor
 import pytensor.tensor as pt
+from pymc.logprob.basic import conditional_logp
 from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
+from pytensor.graph.replace import graph_replace
 
 # The names of what the copy adds to the model.
 IN_FOLD = "unbiased_loo_in_fold"
@@ -47,13 +49,24 @@ def tempered(
 
     in_fold = pytensor.shared(np.zeros(observations, bool), name=IN_FOLD, shape=(observations,))
     power = pytensor.shared(np.array(1.0), name=POWER)
-    pointwise = model.logp(vars=[scored], sum=False)[0].ravel()
+    pointwise = _log_likelihood(model, scored).ravel()
     powers = pt.switch(in_fold, power, 1.0)
     # An observation with a power of 0 is gone, even where it has no density: 0 × -inf is NaN.
     pm.Potential(LIKELIHOOD, pt.switch(powers > 0, powers * pointwise, 0.0).sum(), model=copy)
     # A refit takes this far into the tails, where only the compiled graph keeps its digits.
     pm.Deterministic(FOLD_LOG_LIKELIHOOD, pt.switch(in_fold, pointwise, 0.0).sum(), model=copy)
     return TemperedModel(model=copy, in_fold=in_fold, power=power)
+
+
+def _log_likelihood(model: pm.Model, scored: Variable) -> Variable:
+    """The pointwise log-likelihood in the free variables, as a Deterministic must be written.
+
+    ``pm.logp`` could take a parent for a part of the scored variable, so the parents get values.
+    """
+    stand_ins = {rv: rv.type() for rv in model.free_RVs}
+    observed = {rv: model.rvs_to_values[rv] for rv in model.observed_RVs}
+    density = conditional_logp(stand_ins | observed, warn_rvs=False)[observed[scored]]
+    return graph_replace(density, {value: rv for rv, value in stand_ins.items()}, strict=False)
 
 
 def _without(model: pm.Model, scored: Variable) -> pm.Model:
