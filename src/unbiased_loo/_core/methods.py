@@ -35,6 +35,8 @@ class Diagnostics:
         The number of posterior draws that PSIS has weighed; 0 for the Gaussian engines.
     term_errors : (folds,) array or None
         Each term's estimated error, of which ``error`` is the largest. It is not saved.
+    suspect : array of int
+        Folds that have effects of their own, which were not integrated out. It is not saved.
     refitted : array of int
         The folds that were sampled again.
     """
@@ -46,6 +48,7 @@ class Diagnostics:
     term_mcse: Array | None = None
     draws: int = 0
     term_errors: Array | None = None
+    suspect: Indices = field(default_factory=lambda: np.empty(0, int))
     refitted: Indices = field(default_factory=lambda: np.empty(0, int))
 
     @property

@@ -1,5 +1,7 @@
 """Which folds are refitted."""
 
+from dataclasses import replace
+
 import numpy as np
 import pytest
 
@@ -22,3 +24,9 @@ TERM_MCSE = np.append([0.08, 0.3], np.full(38, 0.01))
 def test_the_doubtful_folds_come_first_and_bring_their_like(doubtful, draws, expected):
     diagnostics = Diagnostics(doubtful=np.array(doubtful, int), term_mcse=TERM_MCSE, draws=draws)
     assert folds_to_refit(diagnostics).tolist() == expected
+
+
+def test_folds_with_effects_of_their_own_follow_the_doubtful_ones():
+    diagnostics = Diagnostics(suspect=np.array([1, 7]), term_mcse=TERM_MCSE, draws=1000)
+    assert not len(folds_to_refit(diagnostics))
+    assert folds_to_refit(replace(diagnostics, doubtful=np.array([9]))).tolist() == [9, 1, 7]

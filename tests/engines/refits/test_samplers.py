@@ -191,6 +191,7 @@ def test_a_group_with_effects_of_its_own_takes_one_run(monkeypatch):
     rows = step * poisson @ stats.norm.pdf(grid[:, None], grid, 0.15)
     expected = np.log(step * rows.prod(axis=0) @ stats.norm.pdf(grid, 2, 1.2))
     assert result.integration == "quadrature"
+    assert result._scores.diagnostics.suspect.tolist() == [0, 1, 2, 3, 4]
     assert "Refitted group(s) 2, with 1 run(s)" in " ".join(result.notes)
     assert abs(result.elpd_i[2] - expected) < TOLERANCE
 

@@ -69,15 +69,23 @@ def score_effects(
     draws = xr.DataArray(by_chain, dims=(*SAMPLE_DIMS, "fold"))
     scores = psis.score_draws(draws, np.arange(folds.count), problem, folds, options, QUADRATURE)
 
+    diagnostics = _with_quadrature_error(scores.diagnostics, checked)
     assert isinstance(scores.influence, DrawInfluence)
     return replace(
         scores,
         p=float(np.sum(plain.log_predictive - scores.influence.terms)),
-        diagnostics=_with_quadrature_error(scores.diagnostics, checked),
+        diagnostics=replace(diagnostics, suspect=_with_own_effects(candidates, quadrature)),
         influence=with_levels(scores.influence, quadrature, checked.rule, integrated),
         mean_log_likelihood=plain.mean_log_likelihood,
         notes=(*_notes(quadrature.effects, factors, checked, folds), *scores.notes),
     )
+
+
+def _with_own_effects(candidates: list[Quadrature], chosen: Quadrature) -> Indices:
+    """The folds that take all the rows of a level whose effects stayed as drawn."""
+    others = [each.parts for each in candidates if each is not chosen]
+    folds = [fold for parts in others for fold in parts.fold[parts.share == 1]]
+    return np.unique(np.array(folds, int))
 
 
 def _check_terms_exist(quadrature: Quadrature, folds: Folds) -> None:

@@ -26,8 +26,8 @@ def folds_to_refit(diagnostics: Diagnostics) -> Indices:
     """The doubtful folds, and after them those that have probably passed by luck.
 
     In the epilepsy data, a quarter of the plain model's fits had a trusted term that was off by
-    more than 0.15, and always one that missed the target. With effects for patient and visit, most
-    patients were doubtful, and the others' terms were too high by several times their mcse.
+    more than 0.15, and always one that missed the target. With effects for patient and visit, the
+    trusted patients' terms were too high, in all by five times their mcse or more.
     """
     doubtful = diagnostics.doubtful
     if not len(doubtful) or diagnostics.term_mcse is None:
@@ -36,5 +36,6 @@ def folds_to_refit(diagnostics: Diagnostics) -> Indices:
     if len(doubtful) >= max(WIDESPREAD_FOLDS, WIDESPREAD_SHARE * count):
         suspect = np.arange(count)
     else:
-        suspect = np.flatnonzero(diagnostics.term_mcse > target_mcse(diagnostics.draws))
+        imprecise = np.flatnonzero(diagnostics.term_mcse > target_mcse(diagnostics.draws))
+        suspect = np.union1d(imprecise, diagnostics.suspect)
     return np.append(doubtful, np.setdiff1d(suspect, doubtful))
