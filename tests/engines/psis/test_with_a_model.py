@@ -8,11 +8,12 @@ import numpy as np
 import pandas as pd
 import pymc as pm
 import pytest
+import xarray as xr
 from scipy import stats
 
 import unbiased_loo as ul
 from asserts import assert_allclose
-from fits import LEGACY, exact_fit
+from fits import LEGACY, container, exact_fit
 from unbiased_loo._core import limits
 
 rng = np.random.default_rng(1)
@@ -103,3 +104,23 @@ def test_psis_does_not_take_over_where_a_term_does_not_exist():
     fit = exact_fit(x, 1, np.inf, X=design)
     with pytest.raises(ValueError, match="improper"):
         ul.loo(fit)
+
+
+@pytest.mark.parametrize("trials", [None, 3])
+def test_a_logit_far_beyond_the_reach_of_a_probability_keeps_its_digits(trials):
+    x = np.array([-1.0, 0.5, 1.0, 2.0, 12.0])
+    successes = np.array([0, 1, 1, 1, 0])
+    with pm.Model() as model:
+        p = pm.Deterministic("p", pm.math.sigmoid(pm.Normal("slope", 5, 0.01) * x))
+        if trials is None:
+            pm.Bernoulli("y", p, observed=successes)
+        else:
+            pm.Binomial("y", trials, p, observed=successes)
+    # The prior is so narrow that the last row only shifts it, and the others hardly do that.
+    misses = trials or 1
+    mean = 5 - misses * 12 * 0.01**2
+    slope = np.random.default_rng(0).normal(mean, 0.01, size=(4, 500))
+    fit = container(posterior=xr.Dataset({"slope": (("chain", "draw"), slope)}))
+    rate = misses * 12  # the last term is log E exp(-rate × slope), over the prior
+    expected = -rate * 5 + (rate * 0.01) ** 2 / 2
+    assert ul.loo(fit, model).elpd_i[4].item() == pytest.approx(expected, abs=0.03)

@@ -13,6 +13,7 @@ Module        Job                             Relies on
 `sparse_ops`  The same for sparse matrices    The same
 `bounds`      The range of a variable         The class names of PyMC's transforms, and ``args_fn``
 `smoothness`  Whether an op has a kink        How PyMC's kernels write a squared distance
+`stable`      Keep the digits of a density    What PyTensor rewrites when it compiles
 `evaluate`    The value of a whole graph      PyMC's ``support_point``, ``size_param``, AR's inputs
 ============  ==============================  =====================================================
 

@@ -24,6 +24,7 @@ from unbiased_loo._readers.pymc.affine.tape import Tape
 from unbiased_loo._readers.pymc.graphs import nodes, ops
 from unbiased_loo._readers.pymc.graphs.numeric import Value, function_of
 from unbiased_loo._readers.pymc.graphs.smoothness import SMOOTH, is_kink
+from unbiased_loo._readers.pymc.graphs.stable import stable_form
 
 VALID_PARAMETER = 0.5  # it will do for an sd, a probability or a correlation
 
@@ -61,6 +62,7 @@ class Evaluator:
         self.tape = tape or Tape()
         self.rough: set[Variable] = set()
         self._inlined: dict[Apply, list[Variable]] = {}
+        self._stable: dict[Variable, Variable] = {}  # what is computed in a variable's place
 
     def __call__(self, variable: Variable) -> Value:
         """The variable's value."""
@@ -128,6 +130,10 @@ class Evaluator:
             if node not in self._inlined:
                 self._inlined[node] = nodes.inlined(node)
             return [self._inlined[node][variable.index]]
+        stable = self._stable.get(variable, stable_form(variable))
+        if stable is not None:
+            self._stable[variable] = stable
+            return [stable]
         return node.inputs
 
     def _needed_by_ifelse(self, variable: Variable) -> list[Variable]:
@@ -164,7 +170,7 @@ class Evaluator:
         name = nodes.op_name(variable)
         if name == "CheckParameterValue":
             return self._checked_density(*values)
-        if name in nodes.ASSERTIONS or isinstance(op, OpFromGraph):
+        if name in nodes.ASSERTIONS or isinstance(op, OpFromGraph) or variable in self._stable:
             return values[0]
         if name == "IfElse":
             return self._ifelse(values)

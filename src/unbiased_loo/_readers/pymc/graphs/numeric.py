@@ -27,7 +27,8 @@ SPARSE_FORMATS = {"csr": sparse.csr_matrix, "csc": sparse.csc_matrix}
 
 
 def _softplus(x: Array) -> Array:
-    return np.logaddexp(0, x)
+    """log(1 + exp(x)). np.logaddexp gives the same, but is several times slower."""
+    return np.maximum(x, 0) + np.log1p(np.exp(-np.abs(x)))
 
 
 def _log1mexp(x: Array) -> Array:
