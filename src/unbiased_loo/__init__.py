@@ -1,4 +1,4 @@
-"""Exact LOO for Gaussian models, with an unbiased variance and calibrated intervals."""
+"""An ArviZ plugin for LOO: intervals for any fit, and better terms for PyMC and Bambi models."""
 
 from importlib.metadata import version as _version
 

@@ -39,8 +39,10 @@ def loo(
 ) -> LooResult:
     """Compute LOO by the best method that applies, with an interval for the elpd.
 
-    A model that is Gaussian given up to 16 hyperparameters needs no fit: it is integrated. Any
-    other fit, from any library, gets PSIS. The field ``integration`` says which was used.
+    A model that is Gaussian given up to 16 hyperparameters needs no fit: it is integrated. For any
+    other PyMC or Bambi model, effects for each row or group are integrated out at each of the
+    fit's draws. Any other fit, from any library, gets PSIS. The field ``integration`` says which
+    was used.
 
     Parameters
     ----------

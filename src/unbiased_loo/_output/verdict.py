@@ -56,7 +56,9 @@ def _verdict(comparison: Comparison) -> list[str]:
             f'No interval exists for {_joined(names[undecided])}: see .attrs["notes"].'
         )
     if unjudged.any():
-        sentences.append(f"No verdict on {_joined(names[unjudged])}: some terms are doubtful.")
+        sentences.append(
+            f"No verdict on {_joined(names[unjudged])}: the comparison rests on doubtful terms."
+        )
     return sentences
 
 
@@ -67,9 +69,8 @@ def _caveats(comparison: Comparison) -> list[str]:
 
     doubted = names[comparison.listed_under("warning")]
     if len(doubted):
-        whose = "its" if len(doubted) == 1 else "each"
         sentences.append(
-            f"WARNING: the elpd of {_joined(doubted)} may be wrong; print {whose} result."
+            f'WARNING: the elpd of {_joined(doubted)} may be wrong; see .attrs["notes"].'
         )
 
     with_interval = comparison.has_interval & ~comparison.is_reference
@@ -89,7 +90,7 @@ def _caveats(comparison: Comparison) -> list[str]:
     if len(heavy):
         sentences.append(
             f"For {_joined(heavy)} one term makes up most of the variance: with such a heavy tail, "
-            "intervals cover too seldom."
+            "intervals cover too seldom, so take a verdict with care."
         )
     return sentences
 

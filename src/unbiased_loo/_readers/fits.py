@@ -74,7 +74,13 @@ def _read_without_model(container: Container, var_name: str | None) -> Problem:
     if _arviz.group(container, "log_likelihood") is None:
         if not missing:
             return read_stored(container, settings, var_name)  # It asks for the observations.
-        raise MissingSettingsError(missing, f"Any fit will do with a log_likelihood. {HOW_TO_ADD}")
+        raise MissingSettingsError(
+            missing,
+            f"The fit has no log_likelihood. {HOW_TO_ADD} Or pass its PyMC or Bambi model too: "
+            "ul.loo(idata, model). For a regression with known scales, constant_data lacks "
+            f"{listing(missing)}: give a ul.NormalMean or ul.LinearModel, store it with ul.attach, "
+            "or use pm.Data of those names.",
+        )
 
     problem = _read_log_likelihood(container, var_name)
     if not settings:

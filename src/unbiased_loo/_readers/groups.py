@@ -182,7 +182,8 @@ def _look_up(name: str, problem: Problem) -> Groups:
         raise ValueError(
             f"groups names {name!r}, which is no coordinate of the observations, and no variable "
             f"in the data. The known ones are {listing(usable, MAX_NAMES_SHOWN)}. Pass one of "
-            f"them, or a label for each of the {problem.units.size} observations."
+            f"them, or a label for each of the {problem.units.size} observations, such as a column "
+            "of your data frame."
         )
     values = known[name]
     if isinstance(values, xr.DataArray) and not is_on_row_dims(values):

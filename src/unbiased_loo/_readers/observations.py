@@ -20,6 +20,8 @@ ZARR_MARKERS = ("zarr.json", ".zgroup")  # the file at the root of a store, in z
 MAX_NAMES_SHOWN = 20
 MAX_BYTES_AT_ONCE = 2**26  # 67 MB
 
+SAMPLER_METHODS = ("get_samples", "stan_variables")  # of NumPyro's fits and CmdStanPy's
+
 
 def open_if_path(data: UserData, whole: bool = False) -> UserData:
     """The data, read into a DataTree if they are a path.
@@ -116,8 +118,14 @@ def _observed_variable(data: UserData, var_name: str | None) -> UserData:
         data = data.dataset
     if is_saved_result(data):
         raise ValueError(
-            "Expected observations or a fit, but got a saved result. Pass it to ul.compare or "
-            "ul.difference, or read its fields with xarray."
+            "Expected observations or a fit, but got a saved result. Open it with ul.load, or "
+            "pass it to ul.compare or ul.difference."
+        )
+    if any(hasattr(type(data), method) for method in SAMPLER_METHODS):
+        raise TypeError(
+            "Expected a fit as an InferenceData or a DataTree, got the sampler's own "
+            f"{type(data).__name__}. Convert it first: az.from_numpyro(mcmc, log_likelihood=True), "
+            'or az.from_cmdstanpy(fit, log_likelihood="log_lik").'
         )
     if isinstance(data, Mapping | pd.DataFrame):
         return data[choose_variable(list(data), var_name, holder)]

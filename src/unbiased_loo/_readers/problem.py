@@ -44,7 +44,10 @@ def read(data: UserData, model: object, var_name: str | None, predict: bool = Fa
         raise TypeError("Expected the data first and the model second: ul.loo(y, model).")
     if is_graph(data):
         if model is not None:
-            raise TypeError("Expected the data first and the model second, got a model first.")
+            raise TypeError(
+                "Expected the data first and the model second, as in (fit, model), "
+                "but got a model first."
+            )
         model = data
         data = None
     data = open_if_path(data)

@@ -28,12 +28,13 @@ FORMAT_IN_OWN_GROUP = 2
 class MissingSettingsError(ValueError):
     """Neither a model nor its settings were given. ``names`` are the settings that are missing."""
 
-    def __init__(self, names: list[str], other_way: str = "") -> None:
+    def __init__(self, names: list[str], message: str | None = None) -> None:
         super().__init__(
-            f"No model was given, and constant_data lacks {listing(names)}. Pass the PyMC or Bambi "
-            "model too: ul.loo(idata, model). A regression with known scales can also be given as "
-            "a ul.NormalMean or ul.LinearModel, stored with ul.attach, or held in pm.Data of those "
-            f"names. {other_way}".strip()
+            message
+            or f"No model was given, and constant_data lacks {listing(names)}. Pass the PyMC or "
+            "Bambi model too: ul.loo(idata, model). A regression with known scales can also be "
+            "given as a ul.NormalMean or ul.LinearModel, stored with ul.attach, or held in pm.Data "
+            "of those names."
         )
         self.names = names
 

@@ -28,6 +28,7 @@ def advice(problem: Problem, scores: FoldScores) -> str:
     folds = len(folds_to_refit(scores.diagnostics))
     runs_per_fold = RUNS_WITH_LOCAL_EFFECTS if scores.method is QUADRATURE else RUNS_PER_FOLD
     total = COMPILING_SECONDS + runs_per_fold * folds * seconds
-    return (
-        f"{how} At the fit's speed, refitting {folds} fold(s) would take about {duration(total)}."
-    )
+    note = f"At the fit's speed, refitting {folds} fold(s) would take about {duration(total)}."
+    if folds > len(scores.diagnostics.doubtful):
+        note += " That includes some that may have passed by luck."
+    return f"{how} {note}"

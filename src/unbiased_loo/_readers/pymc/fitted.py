@@ -95,7 +95,8 @@ class FittedGraph:
         if absent:
             raise ValueError(
                 f"The fit has no log-likelihood of {self.scored.name!r}, and lacks the draws of "
-                f"{listing(absent)} that it would be computed from. Sample again, and keep them."
+                f"{listing(absent)} that it would be computed from. Check that the fit is of this "
+                "model. If it is, sample again, and keep them."
             )
 
     def _evaluate(self) -> Array:

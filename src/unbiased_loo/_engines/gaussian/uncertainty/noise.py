@@ -4,7 +4,7 @@ The data are y = μ + ε, where the noise ε is independent, with the cumulants 
 mean μ is assumed to lie in the span of some columns, the *mean design*, and H projects onto those.
 
     M = I - H        d = diag M         ν = tr M
-    e = M y          S_k = Σ_i e_iᵏ     w_j = Σ_i M_ij³
+    e = M y          P_k = Σ_i e_iᵏ     w_j = Σ_i M_ij³
 
 The quadratic form is ε'Qε + ℓ'ε, with q = diag Q: see `forms`. Its ℓ depends on μ, and so is
 estimated from the same data, by L = ℓ + Cε. docs/method.md derives the formulas.
@@ -97,7 +97,7 @@ class NoiseMoments:
         sum4 = row_dots(squares, squares)
         self.variance = sum2 / design.dof
 
-        # Solve  E S₄ = κ₄ Σ M_ij⁴ + 3σ⁴ d'd  and  E S₂² = κ₄ d'd + σ⁴ ν(ν + 2).
+        # Solve  E P₄ = κ₄ Σ M_ij⁴ + 3σ⁴ d'd  and  E P₂² = κ₄ d'd + σ⁴ ν(ν + 2).
         dd = design.diagonal_squares
         if assume.zero_excess_kurtosis:
             self.kappa4 = np.zeros_like(sum4)
@@ -115,7 +115,7 @@ class NoiseMoments:
     def _linear_part(self, form: QuadraticForm) -> Array:
         """Estimate σ² ℓ'ℓ without bias.
 
-        With g = diag C'C,  E[L'L S₂] = νσ² ℓ'ℓ + 2κ₃ ℓ'Cd + κ₄ g'd + σ⁴ ν Σg.
+        With g = diag C'C,  E[L'L P₂] = νσ² ℓ'ℓ + 2κ₃ ℓ'Cd + κ₄ g'd + σ⁴ ν Σg.
         """
         basis = self.design.basis
         d = self.design.diagonal
@@ -127,7 +127,7 @@ class NoiseMoments:
     def _skew_part(self, form: QuadraticForm, u: Array) -> Array | float:
         """Estimate κ₃ ℓ'u without bias, for any fixed u of shape (rows,).
 
-        E[L'u S₃] = κ₃ ℓ'u Σw + κ₄ w'C'u.
+        E[L'u P₃] = κ₃ ℓ'u Σw + κ₄ w'C'u.
         """
         if self._zero_skewness:
             return 0.0
