@@ -9,7 +9,15 @@ import pytest
 from nbclient import NotebookClient
 
 ROOT = Path(__file__).parents[1]
-EXAMPLE = re.compile(r"```python\n(.*?)```\n(?:\n```text\n(.*?)```)?", re.DOTALL)
+# Some code, and any output that follows it. Samplers give other draws in other releases, so a
+# comment before the output may say how far its numbers can move.
+EXAMPLE = re.compile(
+    r"```python\n(?P<code>.*?)```\n"
+    r"(?:\n(?:<!-- From draws: each number may differ by (?P<slack>[\d.]+)\. -->\n)?"
+    r"```text\n(?P<shown>.*?)```)?",
+    re.DOTALL,
+)
+DECIMAL = re.compile(r"-?\d+\.\d+")
 PAGES = [
     page
     for page in [ROOT / "README.md", *ROOT.glob("docs/*.md")]
@@ -58,16 +66,27 @@ def prose_on_old_arviz(text):
     return COLUMN_COUNT.sub(lambda count: str(int(count[0]) - 1), text)
 
 
-def assert_prints(printed, shown):
+def assert_same(printed, shown, slack):
+    """The two texts are equal, or with some slack their words are and their numbers are close."""
+    if not slack:
+        assert printed == shown
+        return
+    assert DECIMAL.sub("#", printed).split() == DECIMAL.sub("#", shown).split()
+    numbers = [[float(number) for number in DECIMAL.findall(text)] for text in (printed, shown)]
+    assert numbers[0] == pytest.approx(numbers[1], abs=slack)
+
+
+def assert_prints(printed, shown, slack):
     """The docs show the output on ArviZ 1."""
     if not az.__version__.startswith("0."):
-        assert printed == shown
+        assert_same(printed, shown, slack)
         return
     printed_prose, printed_tables = parsed(printed)
     shown_prose, shown_tables = parsed(shown)
-    assert printed_prose == [prose_on_old_arviz(text) for text in shown_prose]
+    for printed_text, shown_text in zip(printed_prose, shown_prose, strict=True):
+        assert_same(printed_text, prose_on_old_arviz(shown_text), slack)
     for printed_table, shown_table in zip(printed_tables, shown_tables, strict=True):
-        assert list(printed_table.items()) == list(table_on_old_arviz(shown_table).items())
+        assert_same(str(printed_table), str(table_on_old_arviz(shown_table)), slack)
 
 
 def test_a_table_is_turned_cell_by_cell():
@@ -89,9 +108,9 @@ def test_a_table_is_turned_cell_by_cell():
 def test_examples(page, capsys, monkeypatch, tmp_path):
     monkeypatch.chdir(tmp_path)
     namespace = {}
-    for code, shown in EXAMPLE.findall(page.read_text("utf-8")):
+    for code, slack, shown in EXAMPLE.findall(page.read_text("utf-8")):
         exec(code, namespace)
-        assert_prints(capsys.readouterr().out, shown)
+        assert_prints(capsys.readouterr().out, shown, float(slack or 0))
     for picture in tmp_path.glob("*.png"):  # to renew a picture, run its example in docs/_static
         assert f"_static/{picture.name})" in page.read_text("utf-8")
         assert (ROOT / "docs/_static" / picture.name).exists()
@@ -104,4 +123,6 @@ def test_notebooks_run_and_draw(path, monkeypatch):
     notebook = NotebookClient(nbformat.read(path, as_version=4), timeout=600).execute()
     outputs = [output for cell in notebook.cells for output in cell.get("outputs", [])]
     assert any("image/png" in output.get("data", {}) for output in outputs)
-    assert not any("UnbiasedLooWarning" in output.get("text", "") for output in outputs)
+    for cell in notebook.cells:
+        warns = any("UnbiasedLooWarning" in out.get("text", "") for out in cell.get("outputs", []))
+        assert warns == ("warns" in cell.metadata.get("tags", [])), cell.source

@@ -20,4 +20,6 @@ for name, build in CASES.items():
     for variable in {*case.priors, *(rv.name for rv in case.model.free_RVs)}:
         draws = posterior[variable].values
         arrays[f"{name}/{variable}"] = draws[:, :: draws.shape[1] // DRAWS_PER_CHAIN]
-np.savez_compressed(Path(__file__).with_name("multilevel_draws.npz"), **dict(sorted(arrays.items())))
+np.savez_compressed(
+    Path(__file__).with_name("multilevel_draws.npz"), **dict(sorted(arrays.items()))
+)

@@ -273,6 +273,15 @@ def test_a_result_of_az_loo_gets_our_interval_from_its_weights():
     assert ul.loo(results[0], pointwise=False).elpd_i is None
 
 
+def test_a_samplers_own_fit_is_told_how_to_be_converted():
+    class MCMC:
+        def get_samples(self):
+            return {}
+
+    with pytest.raises(TypeError, match=r"sampler's own MCMC.*az\.from_numpyro"):
+        ul.loo(MCMC())
+
+
 def test_predictions_need_a_gaussian_model():
     with pytest.raises(ValueError, match="loo_expectations and loo_pit"):
         ul.loo_predict(bare_fit())
