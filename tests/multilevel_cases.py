@@ -112,11 +112,14 @@ def binomial():
     return glmm(design, level, observe, lambda eta, _: binomial_density(y, trials, eta))
 
 
-def poisson(y, design, level, **options):
+def poisson(y, design, level, exposure=1, **options):
     def observe(eta):
-        pm.Poisson("y", pm.math.exp(eta), observed=y)
+        pm.Poisson("y", exposure * pm.math.exp(eta), observed=y)
 
-    return glmm(design, level, observe, lambda eta, _: poisson_density(y, eta), **options)
+    def log_density(eta, _):
+        return poisson_density(y, eta + np.log(exposure))
+
+    return glmm(design, level, observe, log_density, **options)
 
 
 def large_counts(rows_per_level):
@@ -124,7 +127,7 @@ def large_counts(rows_per_level):
     y = data("datasets", "UKDriverDeaths")["value"].to_numpy(int)[96:]
     month = np.arange(len(y))
     design = with_ones(np.cos(2 * np.pi * month / 12))
-    return poisson(y, design, month // rows_per_level, centred=True, nodes=601)
+    return poisson(y, design, month // rows_per_level, exposure=1500, centred=True, nodes=601)
 
 
 def ticks():

@@ -49,12 +49,16 @@ class PsisCheck:
     def _ours_is_psis(self) -> bool:
         return self.exact._scores.method is PSIS
 
+    @property
+    def _refitted(self) -> int:
+        return len(self.exact._scores.diagnostics.refitted)
+
     def _caveats(self) -> list[str]:
         """What this check could not see."""
         diagnostics = self.exact._scores.diagnostics
         caveats = []
         if self._ours_is_psis:
-            refitted = len(diagnostics.refitted)
+            refitted = self._refitted
             but = f", except at the {refitted} fold(s) that were refitted" if refitted else ""
             caveats.append(f"This is no independent check: our own terms are PSIS too{but}.")
         elif diagnostics.draws:
@@ -81,6 +85,8 @@ class PsisCheck:
         error = self._column("error")[worst]
         mcse = self._column("mcse")[worst]
         pareto_k = np.fmax.reduce(self._column("pareto_k"))
+        if self._ours_is_psis and not self._refitted:  # There is then no error to see.
+            return f"Largest Pareto k {pareto_k:.2f}"
         return (
             f"Largest pointwise error {error:+.3f} (mcse {mcse:.3f}), "
             f"largest Pareto k {pareto_k:.2f}"

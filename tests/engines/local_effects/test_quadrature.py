@@ -106,6 +106,21 @@ def test_a_rule_that_cannot_be_refined_enough_puts_its_folds_in_doubt(nodes, mon
     assert "did not converge at row(s) 1" in scores.notes[1]
 
 
+def test_a_second_mode_that_no_draw_has_reached_is_found():
+    """Each row sees only the size of its effect. So -z is as likely as z, and 25 sds from it."""
+    y = Y + 12
+    effects = normal_effects(y, sd=20)
+
+    def given(numbers):
+        own = effects.given(numbers)
+        return own._replace(log_densities=lambda z: own.log_densities(np.abs(z)))
+
+    by_level = np.array([0, 1, 1, 2, 2, 2, 3])
+    scores = scored(replace(effects, given=given), by_level)
+    expected = right_terms(by_level, y, sd=20) + np.log([2, 2, 2, 1])
+    assert_allclose(scores.terms, expected, atol=0.01)
+
+
 def test_a_coarse_grid_through_the_draws_adds_noise_but_no_bias():
     quadrature = Quadrature(normal_effects(draws=40_000), np.arange(7))
     coarse = Rule(1, spacing=3, reach=30)

@@ -123,7 +123,7 @@ ONLY_LOOK_LOCAL = {
 
 @pytest.mark.parametrize("name", ONLY_LOOK_LOCAL)
 def test_effects_that_only_look_local_are_left_alone(name):
-    with pytest.raises(NoLocalEffectsError, match=r"does not split|depends on no array"):
+    with pytest.raises(NoLocalEffectsError, match=r"does not split|has no effects"):
         read(counts_with(ONLY_LOOK_LOCAL[name]))
 
 

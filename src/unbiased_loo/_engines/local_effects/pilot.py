@@ -72,7 +72,8 @@ def choose_rule(quadrature: Quadrature) -> CheckedRule:
     rule = Rule(quadrature.dimensions)
     allowed_work = max(REFINING_WORK, REFINING_GROWTH * work(quadrature, rule))
     while True:
-        log_likelihoods = _at_pilot_draws(quadrature, [rule, rule.staggered(), rule.wider()])
+        rules = [rule, rule.staggered(), rule.with_scouts()]
+        log_likelihoods = _at_pilot_draws(quadrature, rules)
         terms, staggered, wider = map(_terms, log_likelihoods)
         of_spacing = _checked(rule, staggered - terms)
         of_reach = _checked(rule, wider - terms)

@@ -16,7 +16,7 @@ from typing import NamedTuple
 import numpy as np
 
 from unbiased_loo._core.arrays import Array, Indices
-from unbiased_loo._core.local_effects import GivenDraws, LocalEffects
+from unbiased_loo._core.local_effects import GivenDraws, LocalEffects, LogDensities
 from unbiased_loo._engines.local_effects.frames import Frame, cholesky, find_frame, solve_lower
 from unbiased_loo._engines.local_effects.parts import Parts
 from unbiased_loo._engines.local_effects.rules import Rule
@@ -31,6 +31,10 @@ MAX_HELD_CELLS = 2**24  # 134 MB, for all that the model holds for one batch
 # This stands for a density of zero. A row can be taken out of a sum that holds it, and leave the
 # other rows good to about 1e-7.
 LOG_ZERO = -1e9
+
+# A scout counts where the log prior is at most this far below its value at the mode. Further out,
+# a likelihood's formula can lose all its digits, and seem huge.
+SCOUTED_PRIOR_RANGE = 20
 
 
 def spread_out(draws: int, count: int) -> Indices:
@@ -102,7 +106,7 @@ class Quadrature:
         level = self.parts.level_of_open
         for some in self._split(numbers):
             given = self.effects.given(some)
-            frame = self._frame(given, self._log_posterior(given, given.effects)[0])
+            frame = self._frame(given, self._finite_densities(given, given.effects)[0])
             means = RunningSum()
             squares = RunningSum()
             means_without = RunningSum()
@@ -122,25 +126,34 @@ class Quadrature:
     def _frame(self, given: GivenDraws, height: Array) -> Frame:
         """``height`` is the log posterior at the draws' own effects."""
         return find_frame(
-            lambda z: self._log_posterior(given, z)[0], given.effects, height, self._spread
+            lambda z: self._finite_densities(given, z)[0], given.effects, height, self._spread
         )
 
-    def _log_posterior(self, given: GivenDraws, z: Array) -> tuple[Array, Array]:
-        """Each level's log p(z, y | θ), and each row's log-likelihood. Both are finite."""
-        prior, likelihood = given.log_densities(z)
-        by_level = prior + self.parts.rows_of_level @ likelihood
+    def _finite_densities(self, given: GivenDraws, z: Array) -> tuple[Array, LogDensities]:
+        """Each level's log p(z, y | θ), and what it is the sum of."""
+        densities = given.log_densities(z)
+        by_level = densities.prior + self.parts.rows_of_level @ densities.likelihood
         if by_level.min() > LOG_ZERO and by_level.max() < np.inf:
-            return by_level, likelihood
-        likelihood = _floored(likelihood)
-        return _floored(prior) + self.parts.rows_of_level @ likelihood, likelihood
+            return by_level, densities
+        densities = LogDensities(*map(_floored, densities))
+        return densities.prior + self.parts.rows_of_level @ densities.likelihood, densities
 
     def _nodes(self, given: GivenDraws, frame: Frame, rule: Rule) -> Iterator[Node]:
+        level_of_open = self.parts.level_of_open
         log_volume = frame.log_volume
-        for x, log_weight in rule.nodes(frame.coordinates(given.effects)):
-            by_level, likelihood = self._log_posterior(given, frame.at(x))
+        least_prior = None
+        for x, log_weight, is_scout in rule.nodes(frame.coordinates(given.effects)):
+            by_level, (prior, likelihood) = self._finite_densities(given, frame.at(x))
             by_level += log_weight + log_volume
-            by_part = by_level.take(self.parts.level_of_open, axis=0)
+            by_part = by_level.take(level_of_open, axis=0)
             by_part -= self.parts.rows_of_open @ likelihood
+
+            if least_prior is None:  # The first node is the one at the mode.
+                least_prior = prior - SCOUTED_PRIOR_RANGE
+            if is_scout:
+                is_ruled_out = prior < least_prior
+                by_level[is_ruled_out] = LOG_ZERO
+                by_part[is_ruled_out[level_of_open]] = LOG_ZERO
             yield Node(x=x, with_all_rows=by_level, without_part=by_part)
 
     def _integrate(self, given: GivenDraws, frame: Frame, rule: Rule) -> Array:

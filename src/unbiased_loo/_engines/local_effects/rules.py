@@ -13,6 +13,7 @@ grid adds noise to the weights, where a fixed one would add bias.
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import NamedTuple
 
 import numpy as np
 
@@ -23,6 +24,18 @@ EVEN_RANGE = 3.0  # a, in sds. At this distance the nodes are √2 times as far 
 # One step of refinement. Widening by this much always adds a node at each end of an axis.
 FINER = 1.4
 WIDER = 1.7
+
+# Scouts go no further than this many sds, and only while the rule has no more than this many nodes.
+SCOUTING_REACH = 1000
+SCOUTING_NODES = 500
+
+
+class RuleNode(NamedTuple):
+    """One node, for all the levels and draws."""
+
+    x: Array  # (effects, levels, draws)
+    log_weight: Array  # (levels, draws)
+    is_scout: bool
 
 
 @dataclass(frozen=True)
@@ -38,12 +51,15 @@ class Rule:
         The radius in sds beyond which the unshifted grid has no nodes.
     shift : float
         How far the grid passes from the draw's own z, as a share of the spacing.
+    scouts_beyond : float
+        The radius beyond which nodes are scouts, which count only where the prior has mass.
     """
 
     dimensions: int
     spacing: float = 1.25
     reach: float = 5.5
     shift: float = 0.0
+    scouts_beyond: float = np.inf
 
     def finer(self) -> "Rule":
         """The rule with its nodes closer together."""
@@ -52,6 +68,13 @@ class Rule:
     def wider(self) -> "Rule":
         """The rule with more nodes in the tails."""
         return replace(self, reach=self.reach * WIDER)
+
+    def with_scouts(self) -> "Rule":
+        """The wider rule, and nodes far beyond it, which at some draws hit any other mode."""
+        rule = replace(self.wider(), scouts_beyond=self.reach * WIDER)
+        while rule.reach < SCOUTING_REACH and rule.wider().size <= SCOUTING_NODES:
+            rule = rule.wider()
+        return rule
 
     def staggered(self) -> "Rule":
         """The rule with its nodes midway between these, which turns the sign of its error."""
@@ -73,18 +96,19 @@ class Rule:
         """The number of nodes."""
         return len(self.grid)
 
-    def nodes(self, own: Array) -> Iterator[tuple[Array, Array]]:
-        """Each node's x and log weight, for a grid through ``own``.
-
-        That and x have the shape (effects, levels, draws), and the weights (levels, draws).
-        """
+    def nodes(self, own: Array) -> Iterator[RuleNode]:
+        """The nodes of a grid through ``own``, which is an x of shape (effects, levels, draws)."""
         in_steps = _evened(own) / self.spacing + self.shift
         offset = self.spacing * (in_steps - np.round(in_steps))
         log_cell = self.dimensions * np.log(self.spacing)
         for t in self.grid:
             x = _stretched(t[:, None, None] + offset)
             squared_slopes = 1 + (x / EVEN_RANGE) ** 2  # (dx / dt)²
-            yield x, log_cell + np.log(squared_slopes.prod(axis=0)) / 2
+            yield RuleNode(
+                x=x,
+                log_weight=log_cell + np.log(squared_slopes.prod(axis=0)) / 2,
+                is_scout=bool(np.linalg.norm(_stretched(t)) > self.scouts_beyond),
+            )
 
 
 def _stretched(t: Array) -> Array:

@@ -20,8 +20,8 @@ def local_effects(posterior: PosteriorDraws, scored: Variable) -> list[LocalEffe
     transforms = candidates(posterior, scored)
     if not transforms:
         raise NoLocalEffectsError(
-            f"{scored.name!r} depends on no array of continuous parameters that are free of each "
-            "other"
+            f"{scored.name!r} has no effects for its rows or groups that are continuous and "
+            "independent of each other"
         )
     density = DensityTape(posterior, scored, transforms)
     _check_draws_were_kept(density)
