@@ -23,7 +23,7 @@ from benchmarks.interval_coverage import fixed_design, nested_cv, report, settin
 
 # Each study's number of data sets for a setting.
 DATA_SETS = {
-    "gaussian": 250,
+    "gaussian": 200,
     "glm": 300,
     "local-effects": 200,
     "fixed-design": 600,

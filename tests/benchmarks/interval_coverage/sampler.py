@@ -87,4 +87,7 @@ def _laplace(log_density: LogDensity, start) -> Proposal:
 
     mixed = shifted(1, -1)
     curvature = (mixed + mixed.T - shifted(1, 1) - shifted(-1, -1)) / (2 * STEP) ** 2
-    return Proposal(mode, np.linalg.inv(curvature))
+    # The search can end where the density is not concave. The pilot then finds the spread.
+    values, vectors = np.linalg.eigh(curvature)
+    values = np.where(values > 0, values, 1.0)
+    return Proposal(mode, (vectors / values) @ vectors.T)
