@@ -13,6 +13,6 @@ default_role = "py:obj"
 
 autodoc_typehints = "none"
 myst_enable_extensions = ["dollarmath"]
-myst_heading_anchors = 2
+myst_heading_anchors = 3
 nb_execution_mode = "off"  # the tests run the notebooks
 numpydoc_show_class_members = False

@@ -1,4 +1,4 @@
-"""Print the speed and memory of PSIS for docs/accuracy.md: python tests/benchmarks/any_fit.py.
+"""Print the speed and memory of PSIS for docs/any_fit.md: python tests/benchmarks/any_fit.py.
 
 Times are of the processor, and ratios are to a peer in the same run. The large case writes 8 GB of
 float32 draws to a temporary folder, and reads them in a process of its own.

@@ -1,4 +1,4 @@
-"""Print the verdict table of docs/accuracy.md: python tests/benchmarks/psis_verdicts.py."""
+"""Print the verdict table of docs/psis_check.md: python tests/benchmarks/psis_verdicts.py."""
 
 import logging
 import sys

@@ -282,6 +282,11 @@ def test_a_samplers_own_fit_is_told_how_to_be_converted():
         ul.loo(MCMC())
 
 
+def test_a_check_of_psis_asks_for_the_model_before_the_observations():
+    with pytest.raises(ValueError, match="No model was given"):
+        ul.check_psis(of_log_likelihood(LOG_LIKELIHOOD))
+
+
 def test_predictions_need_a_gaussian_model():
     with pytest.raises(ValueError, match="loo_expectations and loo_pit"):
         ul.loo_predict(bare_fit())
