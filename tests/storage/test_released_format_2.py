@@ -11,6 +11,7 @@ import xarray as xr
 
 import unbiased_loo as ul
 from asserts import assert_allclose
+from benchmarks.interval_coverage import study, variants
 from fits import LEGACY
 from oracles import DATA
 
@@ -33,7 +34,6 @@ def assert_same_numbers(found, expected, rtol=1e-12):
     for name, value in expected.items():
         if isinstance(value, float):
             assert_allclose(found[name], value, rtol=rtol, equal_nan=True, err_msg=name)
-    assert_similar_interval(found.interval(), expected["interval"])
     if expected["fixed_design_interval"] == expected["interval"]:  # There is no such interval.
         assert_allclose(found.interval(fixed_design=True), found.interval(), equal_nan=True)
     else:
@@ -42,14 +42,22 @@ def assert_same_numbers(found, expected, rtol=1e-12):
 
 
 def assert_similar_interval(found, released):
-    """That for new rows has since changed its skew, and is no longer widened to the naive one."""
+    """A stored one is no longer widened to hold the naive one, nor a difference's bent inward."""
     width = np.nan_to_num(np.ptp(released))
     assert_allclose(found, released, rtol=0, atol=0.15 * width, equal_nan=True)
+
+
+def assert_released_formula_gives(a, b, released):
+    """The results still hold all that the interval of their difference was made of."""
+    sides = [study.Scored(result, mean_log_predictive=np.nan) for result in (a, b)]
+    trial = study.trials(len(a.elpd_i), *sides)[study.DIFFERENCE]
+    assert_allclose(variants.first_release_of_difference(trial), released, rtol=1e-8)
 
 
 def assert_whole(result, expected):
     assert isinstance(result, az.ELPDData)
     assert_same_numbers(result, expected)
+    assert_similar_interval(result.interval(), expected["interval"])
     assert result.model == expected["model"]
     assert result.integration == expected["integration"]
     assert len(result.notes) == len(expected["notes"])
@@ -97,20 +105,23 @@ def test_datasets_open_whole_and_are_written_again_with_the_same_keys(generation
 @pytest.mark.parametrize("name", EXPECTED["differences"])
 def test_pickled_differences_open_whole_and_follow_again_from_their_results(name):
     expected = EXPECTED["differences"][name]
-    assert_same_numbers(unpickle("differences")[name], expected)
+    stored = unpickle("differences")[name]
+    assert_same_numbers(stored, expected)
+    assert_similar_interval(stored.interval(), expected["interval"])
+
     results = unpickle("results")
-    again = ul.difference(*(results[side] for side in name.split(" - ")))
-    assert_same_numbers(again, expected, rtol=1e-8)
-    stored = unpickle("differences")[name]._estimate.new_rows
-    for field in ("centre", "scale", "dof"):
-        assert_allclose(getattr(again._estimate.new_rows, field), getattr(stored, field), rtol=1e-8)
+    sides = [results[side] for side in name.split(" - ")]
+    assert_same_numbers(ul.difference(*sides), expected, rtol=1e-8)
+    assert_released_formula_gives(*sides, expected["interval"])
 
 
 @pytest.mark.parametrize("generation", FOLDERS)
 @pytest.mark.parametrize("name", EXPECTED["differences"])
 def test_differences_follow_again_from_the_paths_of_datasets(generation, name):
     paths = [FOLDERS[generation] / f"result-{side}.nc" for side in name.split(" - ")]
-    assert_same_numbers(ul.difference(*paths), RELEASED[generation]["differences"][name], rtol=1e-8)
+    expected = RELEASED[generation]["differences"][name]
+    assert_same_numbers(ul.difference(*paths), expected, rtol=1e-8)
+    assert_released_formula_gives(*map(ul.load, paths), expected["interval"])
 
 
 @pytest.mark.parametrize("folds", ["rows", "groups"])
@@ -129,8 +140,13 @@ def test_pickled_tables_open_whole_and_follow_again_from_their_results(folds):
         if column.startswith(("dse", "elpd", "se")):  # ArviZ's others may change
             assert_allclose(again.loc[table.index, column], values, atol=1e-8, equal_nan=True)
     ends = ["diff_lower", "diff_upper"]
-    for name in table.index:
-        assert_similar_interval(*(x.loc[name, ends].to_numpy(float) for x in (again, table)))
+    best, *others = table.index
+    for name in others:
+        sides = [results[f"{side}_{folds}"] for side in (name, best)]
+        if LEGACY:  # where a difference is the best model minus the other
+            sides.reverse()
+        assert_released_formula_gives(*sides, table.loc[name, ends].to_numpy(float))
+        assert_allclose(again.loc[name, ends].to_numpy(float), ul.difference(*sides).interval())
 
 
 @pytest.mark.parametrize("folds", ["rows", "groups"])

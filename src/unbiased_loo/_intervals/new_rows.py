@@ -95,8 +95,7 @@ def _of_difference(estimate: Estimate, a: FoldScores, b: FoldScores) -> NewRowsI
     numerical_variance = _numerical_error(a) ** 2 + _numerical_error(b) ** 2
     interval = symmetric_interval(estimate, len(terms), dependence, numerical_variance)
 
-    skew = skewness.curvature(second, terms, interval.scale)
-    skew -= skewness.curvature(first, terms, interval.scale)
+    skew = skewness.skew(direction, dependence.shift, interval.scale)
     leverage = skewness.leverage(first, second, direction)
     return interval.stretched(skewness.stretch(skew, leverage, interval.scale))
 

@@ -3,7 +3,7 @@
 The symbols are those of `new_rows`, and
 
     q     the part of minus each term that is a square, such as half a squared residual
-    g     the curvature that q gives to the interval's ends
+    g     the curvature that q gives to the ends of one model's interval
     λ     the leverage of the rows that one model's extra freedom rests on
     c     the curvature of the side of a difference that is stretched
 """
@@ -14,8 +14,8 @@ from unbiased_loo._core.arrays import Array
 from unbiased_loo._core.influence import Influence
 
 # Simulation chose these weights, and the form of λ. docs/intervals.md shows what each term buys.
-SKEW_WEIGHT = 1.5
-LEVERAGE_WEIGHT = 5.0
+SKEW_WEIGHT = 0.5
+LEVERAGE_WEIGHT = 2.0
 
 MAX_LEVERAGE = 0.95  # An estimate from draws can pass 1, which no leverage does.
 
@@ -40,12 +40,20 @@ def curvature(influence: Influence, terms: Array, scale: float) -> float:
     return float((count * covariance / scale) ** 2 / total)
 
 
-def stretch(skew: float, leverage: float, scale: float) -> float:
-    """c for a minus b, which is positive if a may be much further ahead than it looks.
+def skew(direction: Array, shift: float, scale: float) -> float:
+    """Σu³ + u'Du / √V for a difference, where ``shift`` is u'Du and ``scale`` is √V.
 
-    ``skew`` is b's g minus a's. It and λ both vanish as the two models become one.
+    A sum of dependent terms is skewed in two ways, as a U-statistic is: by the terms' own third
+    moment, and by large terms that make each other larger.
     """
-    return SKEW_WEIGHT * skew + LEVERAGE_WEIGHT * leverage * abs(leverage) * scale
+    if not scale > 0:
+        return 0.0
+    return float(np.sum(direction**3) + shift / scale)
+
+
+def stretch(skew: float, leverage: float, scale: float) -> float:
+    """c for a minus b, which is positive if a may be much further ahead than it looks."""
+    return (SKEW_WEIGHT * skew + LEVERAGE_WEIGHT * leverage * abs(leverage)) * scale
 
 
 def leverage(a: Influence, b: Influence, direction: Array) -> float:

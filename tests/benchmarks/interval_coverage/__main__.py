@@ -23,26 +23,30 @@ from benchmarks.interval_coverage import fixed_design, nested_cv, report, settin
 
 # Each study's number of data sets for a setting.
 DATA_SETS = {
-    "gaussian": 200,
-    "glm": 300,
-    "local-effects": 200,
+    "gaussian": 600,
+    "glm": 600,
+    "local-effects": 600,
     "fixed-design": 600,
     "nested-cv": 40,
     "public": 5,
 }
-FIRST_SEEDS = {"gaussian": 0, "glm": 1000, "local-effects": 2000, "fixed-design": 400}
+FIRST_SEEDS = {"gaussian": 3000, "glm": 4000, "local-effects": 5000, "fixed-design": 400}
 CHOSEN_ON_SEEDS = 10_000  # further on
 HELD_OUT = {
     "gaussian": settings.gaussian_held_out,
     "glm": settings.glm_held_out,
     "local-effects": settings.local_effects_held_out,
 }
-CHOSEN_ON = {"gaussian": settings.gaussian_chosen_on, "glm": settings.glm_chosen_on}
+CHOSEN_ON = {
+    "gaussian": settings.gaussian_chosen_on,
+    "glm": settings.glm_chosen_on,
+    "local-effects": settings.local_effects_chosen_on,
+}
 
 
 def new_rows(name, count, options):
     """A row of figures for each setting, for one model and for the difference."""
-    listed = CHOSEN_ON.get(name, list) if options.chosen_on else HELD_OUT[name]
+    listed = CHOSEN_ON[name] if options.chosen_on else HELD_OUT[name]
     first_seed = FIRST_SEEDS[name] + (CHOSEN_ON_SEEDS if options.chosen_on else 0)
     for seed, setting in enumerate(listed(), first_seed):
         if not setting.family.startswith(options.family):

@@ -58,7 +58,7 @@ RIVAL_LIKELIHOODS = [
 ]
 
 # These are scored by PSIS, and again with their effects integrated out.
-GLM_ROW_DESIGNS = [
+ROW_DESIGNS_CHOSEN_ON = [
     (40, 6, "logistic", 0),
     (90, 10, "logistic", 1),
     (36, 9, "Poisson", 0.2),
@@ -66,12 +66,27 @@ GLM_ROW_DESIGNS = [
     (48, 6, "negative binomial", 0.5),
     (40, 8, "Student-t", 0.8),
 ]
-GLM_GROUP_DESIGNS = [
+GROUP_DESIGNS_CHOSEN_ON = [
     (10, "logistic", 0.5, 0, "no predictor"),
     (20, "logistic", 1, 0.6, "pooling"),
     (10, "Poisson", 0.3, 0.4, "pooling"),
     (16, "Poisson", 0.5, 0.5, "no predictor"),
     (15, "Student-t", 0.6, 0.4, "no predictor"),
+]
+ROW_DESIGNS_HELD_OUT = [
+    (50, 7, "logistic", 0.3),
+    (80, 8, "logistic", 1.2),
+    (42, 7, "Poisson", 0),
+    (70, 14, "Poisson", 0.5),
+    (54, 9, "negative binomial", 0.6),
+    (45, 9, "Student-t", 0.6),
+]
+GROUP_DESIGNS_HELD_OUT = [
+    (12, "logistic", 0.7, 0.3, "no predictor"),
+    (24, "logistic", 0.8, 0.4, "pooling"),
+    (12, "Poisson", 0.35, 0.3, "pooling"),
+    (18, "Poisson", 0.4, 0.4, "no predictor"),
+    (14, "Student-t", 0.5, 0.6, "no predictor"),
 ]
 
 
@@ -122,6 +137,7 @@ def gaussian_chosen_on() -> Iterator[Setting]:
 
 
 def gaussian_held_out() -> Iterator[Setting]:
+    """Only the data sets are held out: others of these settings helped to choose the weights."""
     yield from _nested((16, 40, 100), [(3, 2), (4, 1), (8, 3)], (0, 0.3, 1))
     predictors = ("normal", "binary", "t(8)")
     effects = [(0.3, 0), (0.5, 0.5), (1, 0.3)]
@@ -145,36 +161,27 @@ def gaussian_held_out() -> Iterator[Setting]:
 
 
 def glm_chosen_on() -> Iterator[Setting]:
-    designs = [(30, "normal", 3, 1, 0), (30, "normal", 3, 1, 0.8), (80, "uniform", 4, 2, 0.3)]
-    for likelihood, family in REGRESSIONS.items():
-        yield from _glm_nested(family, likelihood, designs)
-        if likelihood not in LOG_LINKS:
-            yield from _glm_nested(family, likelihood, [(30, "log-normal", 3, 1, 0.4)])
-    yield from crossed(RIVALS, glm.rival_likelihoods, (30, 80), RIVAL_LIKELIHOODS)
-    yield from crossed(GLM_BY_ROW, glm.multilevel_rows, [(50, 8)], ("logistic", "Poisson"), [0.5])
-    designs = [("logistic", 0.6, 0.5, "pooling"), ("Poisson", 0.4, 0.3, "no predictor")]
-    yield from crossed(GLM_BY_GROUP, glm.multilevel_groups, [12], designs)
-    designs = [("SwissLabor", "logistic", 4, 2), ("DoctorVisits", "Poisson", 3, 1)]
-    yield from crossed(GLM_REAL, glm.real, [60], designs)
-
-
-def glm_held_out() -> Iterator[Setting]:
     designs = [
         (25, "normal", 2, 1, 0.5),
         (25, "uniform", 4, 2, 0),
+        (30, "normal", 3, 1, 0),
+        (30, "normal", 3, 1, 0.8),
         (50, "binary", 3, 1, 0.3),
         (50, "normal", 5, 3, 0.7),
+        (80, "uniform", 4, 2, 0.3),
         (100, "normal", 3, 1, 0.15),
         (200, "normal", 3, 2, 0.3),
     ]
-    for likelihood, family in REGRESSIONS.items():
-        yield from _glm_nested(family, likelihood, designs)
-        if likelihood not in LOG_LINKS:
-            yield from _glm_nested(family, likelihood, [(60, "log-normal", 4, 1, 0.6)])
-        yield Setting(family, glm.not_nested, (40, likelihood, 0.5, 0.3))
-    yield from crossed(RIVALS, glm.rival_likelihoods, (40, 120), RIVAL_LIKELIHOODS)
-    yield from crossed(GLM_BY_ROW, glm.multilevel_rows, GLM_ROW_DESIGNS)
-    yield from crossed(GLM_BY_GROUP, glm.multilevel_groups, GLM_GROUP_DESIGNS)
+    skewed = [(30, "log-normal", 3, 1, 0.4), (60, "log-normal", 4, 1, 0.6)]
+    yield from _glm_regressions(designs, skewed, not_nested=(40, 0.5, 0.3))
+    yield from crossed(RIVALS, glm.rival_likelihoods, (30, 40, 80, 120), RIVAL_LIKELIHOODS)
+    yield from crossed(GLM_BY_ROW, glm.multilevel_rows, [(50, 8)], ("logistic", "Poisson"), [0.5])
+    yield from crossed(GLM_BY_ROW, glm.multilevel_rows, ROW_DESIGNS_CHOSEN_ON)
+    designs = [("logistic", 0.6, 0.5, "pooling"), ("Poisson", 0.4, 0.3, "no predictor")]
+    yield from crossed(GLM_BY_GROUP, glm.multilevel_groups, [12], designs)
+    yield from crossed(GLM_BY_GROUP, glm.multilevel_groups, GROUP_DESIGNS_CHOSEN_ON)
+    designs = [("SwissLabor", "logistic", 4, 2), ("DoctorVisits", "Poisson", 3, 1)]
+    yield from crossed(GLM_REAL, glm.real, [60], designs)
     designs = [
         ("Wells", "logistic", 3, 1),
         ("NMES1988", "negative binomial", 3, 2),
@@ -184,24 +191,65 @@ def glm_held_out() -> Iterator[Setting]:
     yield from crossed(GLM_REAL, glm.real, (35, 100), designs)
 
 
-def local_effects_held_out() -> Iterator[Setting]:
-    by_row = functools.partial(glm.integrated, glm.multilevel_rows)
-    by_group = functools.partial(glm.integrated, glm.multilevel_groups)
-    row_effects = functools.partial(glm.integrated, glm.row_effects)
-    yield from crossed(INTEGRATED_BY_ROW, by_row, GLM_ROW_DESIGNS)
-    yield from crossed(INTEGRATED_BY_ROW, by_row, [(60, 20, "Poisson", 0.5)])
-    yield from crossed(INTEGRATED_BY_GROUP, by_group, GLM_GROUP_DESIGNS)
-    designs = [(30, "Poisson", 0.4, 0.2, "no predictor"), (25, "Student-t", 0.7, 0.4, "pooling")]
-    yield from crossed(INTEGRATED_BY_GROUP, by_group, designs)
+def glm_held_out() -> Iterator[Setting]:
     designs = [
-        (30, 0.5, 0, "no predictor"),
-        (50, 0.4, 0.3, "no predictor"),
-        (30, 0.2, 0.2, "no effects"),
-        (50, 0.5, 0.2, "no effects"),
-        (30, 0.4, 0.2, "negative binomial"),
-        (50, 0.7, 0.2, "negative binomial"),
+        (25, "uniform", 3, 1, 0.6),
+        (35, "normal", 4, 2, 0),
+        (45, "binary", 4, 2, 0.4),
+        (60, "normal", 6, 3, 0.8),
+        (120, "uniform", 4, 1, 0.2),
+        (200, "normal", 4, 2, 0.4),
     ]
-    yield from crossed(ROW_EFFECTS, row_effects, designs)
+    skewed = [(70, "log-normal", 3, 1, 0.5)]
+    yield from _glm_regressions(designs, skewed, not_nested=(55, 0.6, 0.4))
+    yield from crossed(RIVALS, glm.rival_likelihoods, (50, 150), RIVAL_LIKELIHOODS)
+    yield from crossed(GLM_BY_ROW, glm.multilevel_rows, ROW_DESIGNS_HELD_OUT)
+    yield from crossed(GLM_BY_GROUP, glm.multilevel_groups, GROUP_DESIGNS_HELD_OUT)
+    designs = [
+        ("Wells", "logistic", 4, 2),
+        ("NMES1988", "negative binomial", 4, 1),
+        ("WVS", "ordinal, 3 levels", 3, 1),
+        ("CPS1988", "Student-t", 3, 1),
+    ]
+    yield from crossed(GLM_REAL, glm.real, (45, 130), designs)
+
+
+def local_effects_chosen_on() -> Iterator[Setting]:
+    yield from _integrated(
+        by_row=[*ROW_DESIGNS_CHOSEN_ON, (60, 20, "Poisson", 0.5)],
+        by_group=[
+            *GROUP_DESIGNS_CHOSEN_ON,
+            (30, "Poisson", 0.4, 0.2, "no predictor"),
+            (25, "Student-t", 0.7, 0.4, "pooling"),
+        ],
+        row_effects=[
+            (30, 0.5, 0, "no predictor"),
+            (50, 0.4, 0.3, "no predictor"),
+            (30, 0.2, 0.2, "no effects"),
+            (50, 0.5, 0.2, "no effects"),
+            (30, 0.4, 0.2, "negative binomial"),
+            (50, 0.7, 0.2, "negative binomial"),
+        ],
+    )
+
+
+def local_effects_held_out() -> Iterator[Setting]:
+    yield from _integrated(
+        by_row=[*ROW_DESIGNS_HELD_OUT, (72, 24, "Poisson", 0.4)],
+        by_group=[
+            *GROUP_DESIGNS_HELD_OUT,
+            (28, "Poisson", 0.5, 0, "no predictor"),
+            (22, "Student-t", 0.6, 0.3, "pooling"),
+        ],
+        row_effects=[
+            (35, 0.4, 0, "no predictor"),
+            (55, 0.5, 0.25, "no predictor"),
+            (35, 0.25, 0.3, "no effects"),
+            (55, 0.45, 0.3, "no effects"),
+            (35, 0.5, 0.3, "negative binomial"),
+            (55, 0.6, 0.3, "negative binomial"),
+        ],
+    )
 
 
 def _nested(sizes, shapes, effects):
@@ -224,5 +272,19 @@ def _meta_rivals(effect):
     return [(0, "no moderator"), (effect, "no moderator"), (effect, "common effect")]
 
 
-def _glm_nested(family, likelihood, designs):
-    return [Setting(family, glm.nested, (rows, likelihood, *rest)) for rows, *rest in designs]
+def _glm_regressions(designs, skewed, not_nested):
+    """For each likelihood: the nested designs, those with a skewed predictor, and one more."""
+    for likelihood, family in REGRESSIONS.items():
+        for rows, *rest in designs if likelihood in LOG_LINKS else designs + skewed:
+            yield Setting(family, glm.nested, (rows, likelihood, *rest))
+        rows, *effects = not_nested
+        yield Setting(family, glm.not_nested, (rows, likelihood, *effects))
+
+
+def _integrated(by_row, by_group, row_effects):
+    for family, population, designs in [
+        (INTEGRATED_BY_ROW, glm.multilevel_rows, by_row),
+        (INTEGRATED_BY_GROUP, glm.multilevel_groups, by_group),
+        (ROW_EFFECTS, glm.row_effects, row_effects),
+    ]:
+        yield from crossed(family, functools.partial(glm.integrated, population), designs)

@@ -60,6 +60,7 @@ class Trial(NamedTuple):
     centre: float = np.nan
     scale: float = np.nan
     dof: float = np.nan
+    curvature: float = np.nan  # g, or for a difference the smaller model's minus the larger's
     skew: float = np.nan
     leverage: float = np.nan
 
@@ -108,13 +109,20 @@ def trials(folds: int, larger: Scored, smaller: Scored) -> dict[str, Trial]:
         of_one = a.estimate
 
     terms = a.terms - b.terms
-    scale = of_difference.new_rows.scale
-    skew = skewness.curvature(b.influence, terms, scale)
-    skew -= skewness.curvature(a.influence, terms, scale)
-    leverage = skewness.leverage(a.influence, b.influence, _direction(terms))
+    direction = _direction(terms)
+    centre, scale, *_ = of_difference.new_rows
+    curvature_of_a = skewness.curvature(a.influence, terms, scale)
+    curvature_of_b = skewness.curvature(b.influence, terms, scale)
     return {
-        ONE_MODEL: _trial(alone, of_one, a.warning, skew=of_one.new_rows.curvature_below),
-        DIFFERENCE: _trial(gap, of_difference, a.warning or b.warning, skew, leverage),
+        ONE_MODEL: _trial(alone, of_one, a.warning, curvature=of_one.new_rows.curvature_below),
+        DIFFERENCE: _trial(
+            gap,
+            of_difference,
+            a.warning or b.warning,
+            curvature=curvature_of_b - curvature_of_a,
+            skew=skewness.skew(direction, centre - of_difference.value, scale),
+            leverage=skewness.leverage(a.influence, b.influence, direction),
+        ),
     }
 
 
@@ -158,7 +166,7 @@ def coverage(trial: Trial) -> Coverage:
     )
 
 
-def _trial(truth, estimate: Estimate, warned, skew, leverage=0.0) -> Trial:
+def _trial(truth, estimate: Estimate, warned, **for_variants) -> Trial:
     lower, upper = bounds(estimate, PROB, fixed_design=False)
     return Trial(
         truth=truth,
@@ -171,6 +179,5 @@ def _trial(truth, estimate: Estimate, warned, skew, leverage=0.0) -> Trial:
         centre=estimate.new_rows.centre,
         scale=estimate.new_rows.scale,
         dof=estimate.new_rows.dof,
-        skew=skew,
-        leverage=leverage,
+        **for_variants,
     )

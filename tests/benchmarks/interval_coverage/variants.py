@@ -20,7 +20,7 @@ def plain(trial: Trial):
 
 
 def one_model(trial: Trial):
-    return _symmetric(trial).bent(trial.skew).bounds(PROB)
+    return _symmetric(trial).bent(trial.curvature).bounds(PROB)
 
 
 def difference(trial: Trial):
@@ -34,9 +34,10 @@ def first_release_of_one_model(trial: Trial):
 
 def first_release_of_difference(trial: Trial):
     """That of commit 639b33b, where the models are Gaussian."""
-    tilt = 1.5 * trial.skew + 1.25 * trial.leverage * trial.scale
+    tilt = 1.5 * trial.curvature + 1.25 * trial.leverage * trial.scale
+    spread = abs(trial.curvature)
     interval = _symmetric(trial)._replace(
-        curvature_below=abs(trial.skew) - tilt, curvature_above=abs(trial.skew) + tilt
+        curvature_below=spread - tilt, curvature_above=spread + tilt
     )
     return _holding_naive(trial, *interval.bounds(PROB))
 
