@@ -26,10 +26,6 @@ from unbiased_loo._core.scores import FoldScores
 from unbiased_loo._intervals import skewness
 from unbiased_loo._intervals.dependence import Dependence, dependence_of
 
-# The terms have heavy tails, so their variance is known no better than that of n/3 normal values.
-# Simulation chose this. docs/intervals.md shows what it buys.
-FOLDS_PER_DOF = 3
-
 ROUNDING = 8 * EPS  # the relative error of a term that is computed in closed form
 
 
@@ -44,7 +40,8 @@ def with_interval(estimate: Estimate, a: FoldScores, b: FoldScores | None = None
     if a.influence is None or (b is not None and b.influence is None):
         return with_naive_interval(estimate, count)
     if not np.isfinite(estimate.var_naive):
-        return replace(estimate, new_rows=symmetric_interval(estimate, count, Dependence()))
+        interval = symmetric_interval(estimate, dof_of_one_model(count), Dependence())
+        return replace(estimate, new_rows=interval)
     if b is None:
         return replace(estimate, new_rows=_of_one_model(estimate, a))
     heavy_tail = skewness.has_heavy_tail(a.pointwise - b.pointwise)
@@ -59,15 +56,28 @@ def with_naive_interval(estimate: Estimate, count: float) -> Estimate:
     return replace(estimate, new_rows=interval, naive=True)
 
 
+def dof_of_one_model(count: float) -> float:
+    """The terms have heavy tails, so V is known no better than that of n/3 normal values.
+
+    Simulation chose this, and the next. docs/intervals.md shows what they buy.
+    """
+    return count / 3
+
+
+def dof_of_difference(count: float) -> float:
+    """Fewer than one model has, below 12 folds. Above, the stretch allows for the heavy tail."""
+    return max(count / 2 - 2, count / 4)
+
+
 def symmetric_interval(
-    estimate: Estimate, count: int, dependence: Dependence, numerical_variance: float = 0.0
+    estimate: Estimate, dof: float, dependence: Dependence, numerical_variance: float = 0.0
 ) -> NewRowsInterval:
-    """The interval for ``count`` folds, before it allows for skewness."""
+    """The interval before it allows for skewness."""
     variance = estimate.var_naive + dependence.variance + numerical_variance
     return NewRowsInterval(
         centre=float(estimate.value + dependence.shift),
         scale=float(np.sqrt(variance)),
-        dof=count / FOLDS_PER_DOF,
+        dof=dof,
     )
 
 
@@ -75,7 +85,8 @@ def _of_one_model(estimate: Estimate, scores: FoldScores) -> NewRowsInterval:
     influence = _influence(scores)
     terms = scores.pointwise
     dependence = dependence_of(influence.multiply, _direction(terms), estimate.var_naive)
-    interval = symmetric_interval(estimate, len(terms), dependence, _numerical_error(scores) ** 2)
+    dof = dof_of_one_model(len(terms))
+    interval = symmetric_interval(estimate, dof, dependence, _numerical_error(scores) ** 2)
     return interval.bent(skewness.curvature(influence, terms, interval.scale))
 
 
@@ -83,8 +94,9 @@ def _of_difference(estimate: Estimate, a: FoldScores, b: FoldScores) -> NewRowsI
     first = _influence(a)
     second = _influence(b)
     terms = a.pointwise - b.pointwise
+    dof = dof_of_difference(len(terms))
     if not terms.any():  # A model differs from itself by zero, with no error.
-        return symmetric_interval(estimate, len(terms), Dependence())
+        return symmetric_interval(estimate, dof, Dependence())
 
     def multiply(x: Array) -> Array:
         return first.multiply(x) - second.multiply(x)
@@ -93,7 +105,7 @@ def _of_difference(estimate: Estimate, a: FoldScores, b: FoldScores) -> NewRowsI
     dependence = dependence_of(multiply, direction, estimate.var_naive)
     # With this in V, two fits of one model, or two ways of writing it, cannot be told apart.
     numerical_variance = _numerical_error(a) ** 2 + _numerical_error(b) ** 2
-    interval = symmetric_interval(estimate, len(terms), dependence, numerical_variance)
+    interval = symmetric_interval(estimate, dof, dependence, numerical_variance)
 
     skew = skewness.skew(direction, dependence.shift, interval.scale)
     leverage = skewness.leverage(first, second, direction)

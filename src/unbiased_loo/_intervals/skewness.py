@@ -15,7 +15,7 @@ from unbiased_loo._core.influence import Influence
 
 # Simulation chose these weights, and the form of λ. docs/intervals.md shows what each term buys.
 SKEW_WEIGHT = 0.5
-LEVERAGE_WEIGHT = 2.0
+LEVERAGE_WEIGHT = 3.0
 
 MAX_LEVERAGE = 0.95  # An estimate from draws can pass 1, which no leverage does.
 

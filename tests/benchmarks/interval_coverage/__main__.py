@@ -30,7 +30,7 @@ DATA_SETS = {
     "nested-cv": 40,
     "public": 5,
 }
-FIRST_SEEDS = {"gaussian": 3000, "glm": 4000, "local-effects": 5000, "fixed-design": 400}
+FIRST_SEEDS = {"gaussian": 6000, "glm": 4000, "local-effects": 5000, "fixed-design": 400}
 CHOSEN_ON_SEEDS = 10_000  # further on
 HELD_OUT = {
     "gaussian": settings.gaussian_held_out,

@@ -57,6 +57,7 @@ class Trial(NamedTuple):
     warned: bool = False  # that some terms are in doubt
     noted: bool = False  # that the terms' tails are heavy
     # What `variants` makes other intervals of.
+    folds: float = np.nan
     centre: float = np.nan
     scale: float = np.nan
     dof: float = np.nan
@@ -114,11 +115,14 @@ def trials(folds: int, larger: Scored, smaller: Scored) -> dict[str, Trial]:
     curvature_of_a = skewness.curvature(a.influence, terms, scale)
     curvature_of_b = skewness.curvature(b.influence, terms, scale)
     return {
-        ONE_MODEL: _trial(alone, of_one, a.warning, curvature=of_one.new_rows.curvature_below),
+        ONE_MODEL: _trial(
+            alone, of_one, a.warning, folds=folds, curvature=of_one.new_rows.curvature_below
+        ),
         DIFFERENCE: _trial(
             gap,
             of_difference,
             a.warning or b.warning,
+            folds=folds,
             curvature=curvature_of_b - curvature_of_a,
             skew=skewness.skew(direction, centre - of_difference.value, scale),
             leverage=skewness.leverage(a.influence, b.influence, direction),

@@ -37,7 +37,7 @@ def first_release_of_difference(trial: Trial):
     tilt = 1.5 * trial.curvature + 1.25 * trial.leverage * trial.scale
     spread = abs(trial.curvature)
     interval = _symmetric(trial)._replace(
-        curvature_below=spread - tilt, curvature_above=spread + tilt
+        dof=trial.folds / 3, curvature_below=spread - tilt, curvature_above=spread + tilt
     )
     return _holding_naive(trial, *interval.bounds(PROB))
 

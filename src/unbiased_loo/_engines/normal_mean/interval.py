@@ -12,14 +12,15 @@ from unbiased_loo._core.intervals import NewRowsInterval
 from unbiased_loo._engines.normal_mean.estimator import Shrinkage
 from unbiased_loo._engines.normal_mean.moments import Moments
 from unbiased_loo._intervals.dependence import Dependence
-from unbiased_loo._intervals.new_rows import symmetric_interval
+from unbiased_loo._intervals.new_rows import dof_of_one_model, symmetric_interval
 
 
 def interval_from_moments(estimate: Estimate, sample: Moments, k: Shrinkage) -> NewRowsInterval:
     """What `_intervals` would give for the terms, without the terms."""
     n = k.n
+    dof = dof_of_one_model(n)
     if not estimate.var_naive > 0:
-        return symmetric_interval(estimate, n, Dependence())
+        return symmetric_interval(estimate, dof, Dependence())
 
     # u is the centred terms over their length, and so u'ε follows from the third moment.
     offset = k.s * sample.mean / k.v  # each residual from the other rows is v (ε + offset)
@@ -30,7 +31,7 @@ def interval_from_moments(estimate: Estimate, sample: Moments, k: Shrinkage) -> 
     dependence = Dependence(
         shift=float(weight * along), variance=float(weight**2 * sample.sum2 * across)
     )
-    interval = symmetric_interval(estimate, n, dependence)
+    interval = symmetric_interval(estimate, dof, dependence)
 
     # Here q is minus d, up to a constant, so that g = V₀² / (V Σq).
     total_squared_error = float(k.v / 2 * (sample.sum2 + n * offset**2))
