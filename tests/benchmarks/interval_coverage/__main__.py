@@ -27,7 +27,7 @@ DATA_SETS = {
     "glm": 600,
     "local-effects": 600,
     "fixed-design": 600,
-    "nested-cv": 40,
+    "nested-cv": 160,
     "public": 5,
 }
 FIRST_SEEDS = {"gaussian": 6000, "glm": 4000, "local-effects": 5000, "fixed-design": 400}

@@ -76,7 +76,7 @@ def by_group(columns):
         y = data["unrotated"][:, 0]
         X = data["unrotated"][:, 1 : 1 + columns]
         with pm.Model() as model:
-            mean = _line(X) + _effects(data["fold"].max() + 1)[data["fold"]]
+            mean = _line(X) + _effects(int(data["fold"].max()) + 1)[data["fold"]]
             pm.Normal("y", mean, _sigma(), observed=y)
         return ul.loo(model, groups=data["fold"])
 

@@ -5,7 +5,7 @@ its least-squares estimate minus Zη, where η is the noise within the mean desi
 
     elpd = level + b'η - η'Gη / 2 - σ² Σu / 2,      G = Z' diag(u) Z
 
-and only η and σ² are unknown. The manual's page on intervals derives the rest.
+and only η and σ² are unknown. docs/fixed_design.md derives the rest.
 """
 
 from typing import NamedTuple
