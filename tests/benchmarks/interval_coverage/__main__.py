@@ -1,4 +1,4 @@
-"""Make the tables and the plot of docs/intervals.md.
+"""Make the tables and the plot of docs/intervals.md and docs/fixed_design.md.
 
 From the folder tests: python -m benchmarks.interval_coverage [study ...]
 
