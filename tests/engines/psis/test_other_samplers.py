@@ -50,9 +50,13 @@ def test_the_terms_are_those_of_az_loo_and_right(library, name, columns):
 
 @pytest.mark.filterwarnings("ignore:Pareto k is too high")
 def test_fits_from_two_libraries_are_compared():
-    table = ul.compare({"stan": FOLDER / "stan-power.nc", "numpyro": FOLDER / "numpyro-weight.nc"})
+    paths = {"stan": FOLDER / "stan-power.nc", "numpyro": FOLDER / "numpyro-weight.nc"}
+    # The NumPyro fits have a few high k, as az.loo finds too.
+    with pytest.warns(ul.UnbiasedLooWarning, match="'numpyro': Pareto k is too high"):
+        table = ul.compare(paths)
     assert list(table.index) == ["stan", "numpyro"]
     assert table.attrs["naive"] == []
-    twins = ul.difference(FOLDER / "stan-power.nc", FOLDER / "numpyro-power.nc")
+    with pytest.warns(ul.UnbiasedLooWarning, match="Pareto k is too high"):
+        twins = ul.difference(FOLDER / "stan-power.nc", FOLDER / "numpyro-power.nc")
     lower, upper = twins.interval()
     assert lower < 0 < upper

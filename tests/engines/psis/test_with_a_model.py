@@ -121,6 +121,10 @@ def test_a_logit_far_beyond_the_reach_of_a_probability_keeps_its_digits(trials):
     mean = 5 - misses * 12 * 0.01**2
     slope = np.random.default_rng(0).normal(mean, 0.01, size=(4, 500))
     fit = container(posterior=xr.Dataset({"slope": (("chain", "draw"), slope)}))
+    if trials and int(pm.__version__.split(".")[0]) < 6:  # Its own binomial density is 0 there.
+        with pytest.raises(ValueError, match=r"must be finite.* row\(s\) 4"):
+            ul.loo(fit, model)
+        return
     rate = misses * 12  # the last term is log E exp(-rate × slope), over the prior
     expected = -rate * 5 + (rate * 0.01) ** 2 / 2
     assert ul.loo(fit, model).elpd_i[4].item() == pytest.approx(expected, abs=0.03)

@@ -5,8 +5,9 @@ The sampler saw the rewritten graph. So our log densities agree with its own onl
 
 import pytensor.tensor as pt
 from pytensor.graph.basic import Constant, Variable
+from pytensor.graph.replace import graph_replace
 
-from unbiased_loo._readers.pymc.graphs.nodes import op_name
+from unbiased_loo._readers.pymc.graphs.nodes import op_name, upstream
 
 COPIES = ("Identity", "ViewOp")  # as pm.Deterministic makes
 
@@ -21,6 +22,13 @@ def stable_form(variable: Variable) -> Variable | None:
     if op_name(probability) != "Sigmoid":
         return None
     return -pt.softplus(probability.owner.inputs[0])
+
+
+def stabilised(density: Variable) -> Variable:
+    """The graph with each `stable_form` put in. Without, PyMC 5's gradient is NaN that far out."""
+    forms = {variable: stable_form(variable) for variable in upstream([density])}
+    replacements = {variable: form for variable, form in forms.items() if form is not None}
+    return graph_replace(density, replacements) if replacements else density
 
 
 def _subtracted_from_one_in_log(variable: Variable) -> Variable | None:

@@ -12,6 +12,8 @@ from pytensor.compile.sharedvalue import SharedVariable
 from pytensor.graph.basic import Variable
 from pytensor.graph.replace import graph_replace
 
+from unbiased_loo._readers.pymc.graphs.stable import stabilised
+
 # The names of what the copy adds to the model.
 IN_FOLD = "unbiased_loo_in_fold"
 POWER = "unbiased_loo_power"
@@ -49,7 +51,7 @@ def tempered(
 
     in_fold = pytensor.shared(np.zeros(observations, bool), name=IN_FOLD, shape=(observations,))
     power = pytensor.shared(np.array(1.0), name=POWER)
-    pointwise = _log_likelihood(model, scored).ravel()
+    pointwise = stabilised(_log_likelihood(model, scored)).ravel()
     powers = pt.switch(in_fold, power, 1.0)
     # An observation with a power of 0 is gone, even where it has no density: 0 × -inf is NaN.
     pm.Potential(LIKELIHOOD, pt.switch(powers > 0, powers * pointwise, 0.0).sum(), model=copy)
