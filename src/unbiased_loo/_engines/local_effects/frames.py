@@ -14,12 +14,16 @@ from unbiased_loo._core.arrays import Array
 
 LogPosterior = Callable[[Array], Array]  # from z, of shape (effects,), to log p(z, y | θ)
 
-MAX_STEPS = 6
+USUAL_STEPS = 6
+# A refit's effects come from their prior, and so may start far from the mode. The search goes on
+# for as long as some level is still climbing at full stride.
+MAX_STEPS = 40
 # The first differences are this share of the effects' sd over all draws, which may far exceed their
 # sd given θ. Later ones are a whole sd given θ, so that they see past a kink or a flat stretch.
 FIRST_DIFFERENCE = 0.01
 MAX_RESCALING = 4  # of an axis, in one step
 MAX_MOVE = 3  # sds; the search starts at a posterior draw, which is seldom further from the mode
+LARGEST_RISE = 1e6  # of the log posterior in one difference, in case a density has a pole
 # The search ends once no step is larger than this. The rules need no better frame.
 SETTLED_MOVE = 1.5  # sds
 SETTLED_RESCALING = 2
@@ -72,7 +76,10 @@ def find_frame(log_posterior: LogPosterior, start: Array, height: Array, spread:
 
         new_height = log_posterior(centre)
         frame = Frame(np.where(new_height >= height, centre, frame.centre), axes)
+        is_climbing = (new_height > height) & (np.abs(move).max(axis=0) == MAX_MOVE)
         height = np.maximum(new_height, height)
+        if step + 1 >= USUAL_STEPS and not is_climbing.any():
+            break
     return frame
 
 
@@ -86,20 +93,24 @@ def _derivatives(
 ) -> tuple[Array, Array]:
     """The gradient and minus the Hessian at the centre, in the frame's coordinates."""
     steps = difference * frame.axes.swapaxes(0, 1)
-    largest_rise = MAX_RESCALING**2  # A wall in the density would shrink an axis to nothing.
 
-    def rise(step: Array) -> Array:
-        return np.clip(log_posterior(frame.centre + step) - height, -largest_rise, largest_rise)
+    def rises(step: Array) -> tuple[Array, Array]:
+        """Of the log posterior, one step forward and one step back."""
+        ends = np.array([log_posterior(frame.centre + step), log_posterior(frame.centre - step)])
+        both = np.minimum(ends - height, LARGEST_RISE)
+        # A wall in the density would shrink an axis to nothing. So a fall may exceed the rise on
+        # the other side only by so much, which leaves a steep slope its curvature.
+        largest_fall = MAX_RESCALING**2 + np.maximum(both.max(axis=0), 0)
+        forward, backward = np.maximum(both, -largest_fall)
+        return forward, backward
 
-    forward = np.array([rise(step) for step in steps])
-    backward = np.array([rise(-step) for step in steps])
+    forward, backward = np.array([rises(step) for step in steps]).swapaxes(0, 1)
     bend = forward + backward
     curvature = np.empty_like(frame.axes)
     for a in range(len(steps)):
         curvature[a, a] = -bend[a]
     for a, b in combinations(range(len(steps)), 2):
-        both = steps[a] + steps[b]
-        joint_bend = rise(both) + rise(-both)
+        joint_bend = np.add(*rises(steps[a] + steps[b]))
         curvature[a, b] = curvature[b, a] = (bend[a] + bend[b] - joint_bend) / 2
     return (forward - backward) / (2 * difference), curvature / difference**2
 
