@@ -13,7 +13,7 @@ from unbiased_loo._core.local_effects import (
 )
 from unbiased_loo._readers.pymc import distributions
 from unbiased_loo._readers.pymc.graphs.nodes import kind
-from unbiased_loo._readers.pymc.local.levels import Levels
+from unbiased_loo._readers.pymc.local.levels import EffectLevels
 from unbiased_loo._readers.pymc.local.terms import DensityTape
 
 IMPROPER = ("Flat", "HalfFlat")
@@ -33,7 +33,7 @@ class ConditionalDensity:
         Which places hold an effect, and no filler.
     """
 
-    def __init__(self, density: DensityTape, levels: Levels) -> None:
+    def __init__(self, density: DensityTape, levels: EffectLevels) -> None:
         self.density = density
         self._levels = levels
         sizes = levels.sizes

@@ -22,7 +22,7 @@ MIN_LEVELS = 2  # With one, the "effect" is a parameter like any other.
 PROBING_DRAWS = 4
 
 
-class Levels(NamedTuple):
+class EffectLevels(NamedTuple):
     """How some variables fall into levels. What meets no scored row has `NO_LEVEL`.
 
     Attributes
@@ -64,7 +64,7 @@ class Dependencies:
         self._source = source[is_used]
         self._target = target[is_used]
 
-    def levels(self, variables: Sequence[Variable]) -> Levels:
+    def levels(self, variables: Sequence[Variable]) -> EffectLevels:
         """The levels of these variables together, with all the others held fixed."""
         elements = np.concatenate([self._density.unknowns[rv] for rv in variables])
         moves = self._reached(elements, self._source, self._target)
@@ -76,18 +76,18 @@ class Dependencies:
         with_rows = np.unique(component[rows[moves[rows]]])
         level_of_component = np.full(count, NO_LEVEL)
         level_of_component[with_rows] = np.arange(len(with_rows))
-        return Levels(
+        return EffectLevels(
             variables=tuple(variables),
             elements=elements,
             of_element=level_of_component[component[elements]],
             of_term=level_of_component[component[self._terms]],
         )
 
-    def factors(self) -> list[Levels]:
+    def factors(self) -> list[EffectLevels]:
         """Each local variable, with all the others that fit in its levels, such as its slopes."""
         alone = [self.levels([rv]) for rv in self._density.transforms]
         local = [levels for levels in alone if levels.are_local]
-        found: list[Levels] = []
+        found: list[EffectLevels] = []
         for levels in local:
             if any(levels.variables[0] in earlier.variables for earlier in found):
                 continue
