@@ -42,7 +42,7 @@ def assert_same_numbers(found, expected, rtol=1e-12):
 
 
 def assert_similar_interval(found, released):
-    """A stored one is no longer widened to hold the naive one, nor a difference's bent inward."""
+    """Unlike the released one, it need not hold the naive one. No difference is bent inward."""
     width = np.nan_to_num(np.ptp(released))
     assert_allclose(found, released, rtol=0, atol=0.15 * width, equal_nan=True)
 

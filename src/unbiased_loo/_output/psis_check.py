@@ -81,12 +81,12 @@ class PsisCheck:
         return f"elpd_loo: {ours}, PSIS {self.exact.elpd + self._column('error').sum():.2f}"
 
     def _extremes(self) -> str:
-        worst = np.argmax(np.abs(self._column("error")))
-        error = self._column("error")[worst]
-        mcse = self._column("mcse")[worst]
         pareto_k = np.fmax.reduce(self._column("pareto_k"))
         if self._ours_is_psis and not self._refitted:  # There is then no error to see.
             return f"Largest Pareto k {pareto_k:.2f}"
+        worst = np.argmax(np.abs(self._column("error")))
+        error = self._column("error")[worst]
+        mcse = self._column("mcse")[worst]
         return (
             f"Largest pointwise error {error:+.3f} (mcse {mcse:.3f}), "
             f"largest Pareto k {pareto_k:.2f}"

@@ -25,12 +25,7 @@ from unbiased_loo._readers.observations import (
     open_if_path,
     read_observations,
 )
-from unbiased_loo._readers.settings import (
-    MissingSettingsError,
-    missing_settings,
-    model_from,
-    stored_settings,
-)
+from unbiased_loo._readers.settings import check_complete, model_from, stored_settings
 
 
 def is_graph(value: object) -> bool:
@@ -77,9 +72,8 @@ def read_stored(
     data: UserData, settings: Mapping[str, xr.DataArray], var_name: str | None
 ) -> Problem:
     """The problem of the settings that are stored with the data."""
-    missing = missing_settings(settings)
-    if missing and is_container(data):  # Without a model, its observations would be of no use.
-        raise MissingSettingsError(missing)
+    if is_container(data):  # Without a model, its observations would be of no use.
+        check_complete(settings)
     observations = read_observations(data, var_name)
     model = model_from(settings, observations)
     # All the labels in one container mean the same, so none is ambiguous.

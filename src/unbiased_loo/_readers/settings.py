@@ -67,13 +67,18 @@ def is_standardised(settings: Mapping[str, ArrayLike]) -> bool:
     return isinstance(design, xr.DataArray) and STANDARDISED_ATTR in design.attrs
 
 
+def check_complete(settings: Mapping[str, ArrayLike]) -> None:
+    """Raise a `MissingSettingsError` unless the settings describe a whole model."""
+    missing = missing_settings(settings)
+    if missing:
+        raise MissingSettingsError(missing)
+
+
 def model_from(
     settings: Mapping[str, ArrayLike], observations: xr.DataArray
 ) -> NormalMean | LinearModel:
     """The model that these settings describe."""
-    missing = missing_settings(settings)
-    if missing:
-        raise MissingSettingsError(missing)
+    check_complete(settings)
     settings = {name: _without_other_labels(x, observations) for name, x in settings.items()}
     sigma = settings["sigma"]
     prior_mean = settings.get("prior_mean", 0.0)

@@ -48,7 +48,6 @@ def test_the_terms_are_those_of_az_loo_and_right(library, name, columns):
     assert abs(result.elpd - terms_by_grid(columns).sum()) < 3 * result.mcse
 
 
-@pytest.mark.filterwarnings("ignore:Pareto k is too high")
 def test_fits_from_two_libraries_are_compared():
     paths = {"stan": FOLDER / "stan-power.nc", "numpyro": FOLDER / "numpyro-weight.nc"}
     # The NumPyro fits have a few high k, as az.loo finds too.

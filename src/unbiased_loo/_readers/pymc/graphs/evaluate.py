@@ -130,7 +130,9 @@ class Evaluator:
             if node not in self._inlined:
                 self._inlined[node] = nodes.inlined(node)
             return [self._inlined[node][variable.index]]
-        stable = self._stable.get(variable, stable_form(variable))
+        if variable in self._stable:
+            return [self._stable[variable]]
+        stable = stable_form(variable)
         if stable is not None:
             self._stable[variable] = stable
             return [stable]
